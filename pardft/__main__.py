@@ -1,0 +1,5 @@
+"""`python -m pardft`."""
+
+from pardft.cli.main import main
+
+raise SystemExit(main())

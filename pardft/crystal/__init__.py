@@ -1,0 +1,1 @@
+"""Cells, symmetry and k-points."""

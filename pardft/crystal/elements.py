@@ -1,0 +1,26 @@
+"""The chemical elements. Importing ASE for this table would double the time to start."""
+
+import re
+
+SYMBOLS = (  # noqa: SIM905
+    "X H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br Kr "
+    "Rb Sr Y Zr Nb Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe Cs Ba La Ce Pr Nd Pm Sm Eu Gd Tb Dy Ho Er Tm Yb Lu "
+    "Hf Ta W Re Os Ir Pt Au Hg Tl Pb Bi Po At Rn Fr Ra Ac Th Pa U Np Pu Am Cm Bk Cf Es Fm Md No Lr "
+    "Rf Db Sg Bh Hs Mt Ds Rg Cn Nh Fl Mc Lv Ts Og"
+).split()
+
+
+def element_of(label: str) -> str | None:
+    """The element that a species label such as `Fe1`, `FE_up` or `Ow` starts with."""
+    letters = re.match(r"[A-Za-z]*", label)[0].capitalize()  # type: ignore[index]
+    return next((start for start in (letters[:2], letters[:1]) if start in SYMBOLS[1:]), None)
+
+
+def aufbau(electrons: float) -> list[tuple[int, int, float]]:
+    """Shells (n, l, occupation) filled in Madelung's order."""
+    shells = []
+    for n, l in sorted(((n, l) for n in range(1, 8) for l in range(min(n, 4))), key=lambda s: (sum(s), s[0])):
+        if electrons > 0:
+            shells.append((n, l, min(electrons, 4 * l + 2)))
+            electrons -= 4 * l + 2
+    return shells

@@ -1,0 +1,95 @@
+"""Atoms in a periodic cell."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import permutations
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.errors import InputError
+from pardft.units import ANGSTROM
+
+CLOSEST_APPROACH = 0.1 * ANGSTROM
+LONGEST = 1e5 * ANGSTROM
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Lengths are in bohr, and the rows of `cell` are the lattice vectors."""
+
+    cell: Array  # (3, 3)
+    species: tuple[str, ...]  # a label for each atom
+    positions: Array  # (atoms, 3), Cartesian
+
+    @cached_property
+    def volume(self) -> float:
+        return abs(float(np.linalg.det(self.cell)))
+
+    @cached_property
+    def reciprocal(self) -> Array:
+        """Rows b with a·b = 2π."""
+        return 2 * np.pi * np.linalg.inv(self.cell).T
+
+    @cached_property
+    def fractional(self) -> Array:
+        return self.positions @ np.linalg.inv(self.cell)
+
+    @cached_property
+    def atoms_of(self) -> dict[str, Array]:
+        """The indices of each species' atoms."""
+        labels = np.array(self.species)
+        return {label: np.flatnonzero(labels == label) for label in dict.fromkeys(self.species)}
+
+    @property
+    def formula(self) -> str:
+        return " ".join(f"{count} {label}" for label, count in Counter(self.species).items())
+
+    def neighbours(self, radius: float, atoms: range) -> Iterator[tuple[int, Array, Array]]:
+        """For each of `atoms`: its index, and the indices (n,) of and vectors (n, 3) to all images within reach."""
+        cell = reduced_cell(self.cell)
+        inverse = np.linalg.inv(cell)
+        reach = np.floor(radius * np.linalg.norm(inverse, axis=0) + 0.5).astype(int)
+        steps = np.indices(2 * reach + 1).reshape(3, -1).T - reach
+        images, home = steps @ cell, len(steps) // 2
+        fractional = self.positions @ inverse
+        for atom in atoms:
+            offsets = fractional - fractional[atom]
+            vectors = ((offsets - np.round(offsets)) @ cell)[:, None] + images
+            near = np.vecdot(vectors, vectors) < radius**2
+            near[atom, home] = False
+            yield atom, np.nonzero(near)[0], vectors[near]
+
+    def check(self) -> None:
+        """Refuse what cannot be a piece of matter."""
+        for what, vectors in (("lattice vector", self.cell), ("the position of atom", self.positions)):
+            for index in np.flatnonzero(~(np.abs(vectors) < LONGEST).all(axis=1)):
+                raise InputError(f"{what} {index + 1} is not a finite number of a sensible size; correct it")
+        lengths = np.linalg.norm(self.cell, axis=1)
+        for index in np.flatnonzero(lengths < CLOSEST_APPROACH):
+            raise InputError(f"the cell is singular: lattice vector {index + 1} has almost no length; correct it")
+        thin = self.volume < 1e-9 * lengths.prod()
+        if thin or np.linalg.norm(reduced_cell(self.cell), axis=1).min() < CLOSEST_APPROACH:
+            raise InputError("the cell is singular: lattice vectors 1, 2 and 3 lie in one plane; correct them")
+        for atom, others, vectors in self.neighbours(CLOSEST_APPROACH, range(len(self.species))):
+            if len(others):
+                raise InputError(
+                    f"atoms {atom + 1} ({self.species[atom]}) and {others[0] + 1} ({self.species[others[0]]}) are "
+                    f"{np.linalg.norm(vectors[0]) / ANGSTROM:.3f} Å apart, on top of each other; remove or move one"
+                )
+
+
+def reduced_cell(cell: Array) -> Array:
+    """The same lattice with vectors that no whole multiple of another makes shorter."""
+    cell = cell.copy()
+    changed = True
+    while changed:
+        changed = False
+        for i, j in permutations(range(3), 2):
+            projection = cell[i] @ cell[j] / (cell[j] @ cell[j])
+            if abs(projection) > 0.5 + 1e-9:
+                cell[i] -= np.round(projection) * cell[j]
+                changed = True
+    return cell

@@ -1,0 +1,27 @@
+"""Faults that are reported to the user as one message, with the exit code of each."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+NOT_CONVERGED = 3
+STOPPED = 75
+
+
+class PardftError(Exception):
+    """A fault whose message says all that the user needs."""
+
+    exit_code = 1
+
+
+class InputError(PardftError):
+    """Bad input. The message names the file, the line or key, and the remedy."""
+
+    exit_code = 2
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The remedy for a word that is not among the known ones."""
+    known = list(known)
+    if close := get_close_matches(word.lower(), known, n=1):
+        return f"did you mean '{close[0]}'?"
+    return "choose from " + ", ".join(known) if len(known) <= 20 else "check its spelling"

@@ -1,0 +1,110 @@
+"""From the user's files to one self-contained input."""
+
+import os
+import re
+import tomllib
+from pathlib import Path
+
+from pardft.crystal.elements import element_of
+from pardft.errors import InputError
+from pardft.io.checkpoint import is_checkpoint, stored_source
+from pardft.io.pwx.reader import is_pwx_input, read_pwx
+from pardft.io.source import Source
+from pardft.io.structures import read_structure
+from pardft.pseudo.read import SUFFIXES
+from pardft.text import decode, read_bytes, read_text
+
+
+def _parse(path: Path) -> Source:
+    if is_checkpoint(path):
+        return stored_source(path)
+    text = decode(read_bytes(path))
+    is_toml = path.name.lower().removesuffix(".txt").endswith(".toml")
+    if is_pwx_input(text):
+        return read_pwx(text, str(path))
+    if is_toml or re.search(r"^\s*(\[\s*structure\s*\]|structure\.\w+\s*=)", text, re.MULTILINE):
+        try:
+            return Source(str(path), tomllib.loads(text))
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path}: not valid TOML: {error}; correct that line (text needs plain quotes)") from None
+    return Source(str(path), {"structure": {"file": str(path)}})
+
+
+def _candidates(name: str, folder: Path) -> list[Path]:
+    """A relative path is tried from the working directory, then from the input's folder."""
+    path = Path(os.path.expanduser(name))
+    return list(dict.fromkeys([path, folder / path]))
+
+
+def _first_file(candidates: list[Path], what: str, remedy: str) -> Path:
+    for candidate in candidates:
+        if os.path.exists(candidate) and not os.path.isdir(candidate):
+            return candidate
+    raise InputError(f"{what} was not found (tried {', '.join(map(str, candidates))}); {remedy}")
+
+
+def _file_of_element(species: str, folders: list[Path]) -> Path | None:
+    """The one file that is named after the element, such as Si.upf or Si_ONCV_PBE-1.2.upf."""
+    pattern = re.compile(rf"{element_of(species)}([._-].*)?({'|'.join(map(re.escape, SUFFIXES))})(\.gz)?", re.I)
+    for folder in filter(os.path.isdir, folders):
+        found = sorted(name for name in os.listdir(folder) if pattern.fullmatch(name))
+        if len(found) > 1:
+            raise InputError(
+                f"{folder} has several files for {species} ({', '.join(found)}); name one in "
+                f"pseudopotentials.files.{species}"
+            )
+        if found:
+            return folder / found[0]
+    return None
+
+
+def _include_pseudopotentials(source: Source, folder: Path, pseudo_dir: Path | None) -> None:
+    settings = source.settings()
+    keys, labels = settings.pseudopotentials, dict.fromkeys(settings.structure.species or ())
+    if pseudo_dir:
+        folders = [pseudo_dir]
+    else:
+        folders = [] if keys.directory is None else _candidates(keys.directory, folder)
+    files = keys.files or {}
+    for unused in files.keys() - labels.keys() - set(map(element_of, labels)):
+        source.warnings.append(f"pseudopotentials.files names {unused}, which is not in the structure")
+    remedy = "say where it is with --pseudo-dir"
+    for species in labels:
+        if name := files.get(species) or files.get(element_of(species) or ""):
+            defaults = [Path(), folder, *(Path(d) for d in [os.environ.get("ESPRESSO_PSEUDO")] if d)]
+            candidates = [place / os.path.expanduser(name) for place in folders or defaults]
+            path: Path | None = _first_file(candidates, f"{source.name}: the pseudopotential {name}", remedy)
+        elif species in source.pseudo_files:
+            continue
+        elif not (path := _file_of_element(species, folders)):
+            looked = f" in {' or '.join(map(str, folders))}" if folders else ""
+            raise InputError(
+                f"{source.name}: no pseudopotential for {species}{looked}; give a folder with --pseudo-dir, or set "
+                f"pseudopotentials.files.{species}"
+            )
+        assert path is not None
+        source.pseudo_files[species] = str(path), read_text(path)
+    source.table.pop("pseudopotentials", None)
+
+
+def _include_structure(source: Source, folder: Path) -> None:
+    keys = source.settings().structure
+    if keys.file is None:
+        return
+    if any(part is not None for part in (keys.cell, keys.species, keys.positions, keys.fractional_positions)):
+        raise InputError(f"{source.where('structure.file')}: give a file, or cell, species and positions; not both")
+    path = _first_file(_candidates(keys.file, folder), f"{source.name}: the structure file", "correct structure.file")
+    table, periodic = read_structure(path, source.notes, source.warnings)
+    written = source.table["structure"]
+    del written["file"]
+    source.table["structure"] = table | {"periodic": periodic} | written
+
+
+def read_input(path: Path, overrides: list[str], pseudo_dir: Path | None) -> Source:
+    """The input with the structure and the pseudopotentials inside it, so that it needs no other file."""
+    source = _parse(path)
+    for assignment in overrides:
+        source.override(assignment)
+    _include_structure(source, path.parent)
+    _include_pseudopotentials(source, path.parent, pseudo_dir)
+    return source

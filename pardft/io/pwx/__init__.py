@@ -1,0 +1,1 @@
+"""The input files of Quantum ESPRESSO's pw.x."""

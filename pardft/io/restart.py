@@ -1,0 +1,106 @@
+"""A state from a checkpoint: to continue its run, or to start another calculation of the same atoms."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.io import store
+from pardft.io.checkpoint import open_checkpoint, stored_json
+from pardft.planewave.basis import Basis
+from pardft.planewave.field import Field
+from pardft.planewave.orbitals import Orbitals
+from pardft.planewave.sphere import miller_keys
+from pardft.planewave.superposition import Superposition
+from pardft.scf.guess import atomic_density, with_electron_count
+from pardft.scf.mixing import Mixer
+from pardft.scf.occupations import fill
+from pardft.scf.problem import Channel, KohnSham
+from pardft.scf.state import State
+from pardft.timing import timed
+
+
+def _gather(group: Any, data: Any, rows: range, columns: range, wanted: Array) -> Array:
+    """Rows of `data` at the wanted Miller indices (3, n), with zeros where the file has none. Read piece by piece."""
+    result, keys = np.zeros((len(rows), wanted.shape[1]), data.dtype), miller_keys(wanted)
+    step = max(1, store.PIECE_BYTES // (max(len(rows), 3) * data.dtype.itemsize))
+    for first in range(columns.start, columns.stop if len(keys) else 0, step):
+        stored = miller_keys(group["miller"][:, first : min(first + step, columns.stop)])
+        places = np.minimum(np.searchsorted(stored, keys), len(stored) - 1)
+        found = stored[places] == keys
+        if found.any():
+            low, high = places[found].min(), places[found].max() + 1
+            result[:, found] = data[rows.start : rows.stop, first + low : first + high][:, places[found] - low]
+    return result
+
+
+def _on_sphere(file: Any, name: str, problem: KohnSham, rows: range | None = None) -> Array:
+    data = file[name]
+    return _gather(file["density"], data, rows or range(len(data)), range(data.shape[1]), problem.grid.miller)
+
+
+def _orbitals(file: Any, problem: KohnSham, bands: int) -> dict[Channel, Orbitals]:
+    """Those of this pool that the file has: at the same k-point, and real or complex alike."""
+    group, summary = file["orbitals"], stored_json(file, "summary")
+    points, offsets, counts = file["kpoints"][()], group["offsets"][()], group["counts"][()]
+
+    def read(basis: Basis, spin: int) -> Orbitals | None:
+        k = np.abs(points - basis.k).max(axis=1).argmin()
+        if np.abs(points[k] - basis.k).max() > 1e-9 or not counts[spin, k] or summary["real_orbitals"] != basis.real:
+            return None
+        rows = range(spin * summary["bands"], spin * summary["bands"] + min(counts[spin, k], bands))
+        return Orbitals(basis, _gather(group, group["coefficients"], rows, range(*offsets[k : k + 2]), basis.miller))
+
+    found = {channel: read(basis, min(channel.spin, len(counts) - 1)) for channel, basis in problem.bases.items()}
+    return {channel: orbitals for channel, orbitals in found.items() if orbitals is not None}
+
+
+def _symmetric(problem: KohnSham, coefficients: Array) -> Field:
+    return Field(problem.grid, np.array([problem.symmetrize(row) for row in coefficients]))
+
+
+@timed("checkpoints")
+def resume(path: Path, problem: KohnSham, mixer: Mixer) -> State:
+    """The state at which the checkpoint was written, on any layout. The mixer gets its history back."""
+    model, bands = problem.model, problem.discretization.bands
+    with open_checkpoint(path) as file:
+        summary = stored_json(file, "summary")
+        bands = max(bands, summary["bands"]) if model.smearing else bands
+        state = State(
+            _symmetric(problem, _on_sphere(file, "density/coefficients", problem)),
+            bands,
+            _orbitals(file, problem, bands),
+            summary["iteration"],
+            np.inf if summary["error"] is None else summary["error"],
+        )
+        if summary["symmetry_operations"] != len(problem.discretization.symmetry):
+            return state
+        if "levels" in file and file["levels"].shape == (model.spins, len(problem.kpoints), bands):
+            levels = file["levels"][()]
+            state = replace(state, levels=levels, filling=fill(model, levels, problem.kpoints.weights))
+        shape = (2, model.spins, len(problem.grid))
+        if "mixer/previous" in file:
+            mixer.previous = _on_sphere(file, "mixer/previous", problem).reshape(shape)
+        for first in range(0, len(file.get("mixer/steps", ())), 2 * model.spins):
+            rows = range(first, first + 2 * model.spins)
+            mixer.remember(_on_sphere(file, "mixer/steps", problem, rows).reshape(shape))
+    return state
+
+
+@timed("checkpoints")
+def seed(path: Path, problem: KohnSham) -> State:
+    """A start for another cutoff, k-grid, functional or geometry: atoms at their new places, plus the old bonds."""
+    model, grid, bands = problem.model, problem.grid, problem.discretization.bands
+    with open_checkpoint(path) as file:
+        old = replace(model.structure, cell=file["cell"][()], positions=file["positions"][()])
+        stored = _on_sphere(file, "density/coefficients", problem) * old.volume / model.structure.volume
+        orbitals = _orbitals(file, problem, bands)
+    old_places = replace(model.structure, positions=old.fractional @ model.structure.cell)
+    old_atoms = Superposition(grid.with_atoms(old_places), problem.atoms.functions).field()
+    density = atomic_density(model, problem.atoms).coefficients
+    density[0] += (stored[0] - old_atoms.scalar) * (stored[0] != 0)
+    if len(density) == len(stored) == 2:
+        density[1] = stored[1]
+    return State(with_electron_count(model, _symmetric(problem, density)), bands, orbitals)

@@ -1,0 +1,69 @@
+"""`results.json`, in eV, Å and Bohr magnetons."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from pardft import __version__
+from pardft.io.atomic import write_text
+from pardft.io.schema import Table
+from pardft.io.store import io_driver
+from pardft.kernels import kernels
+from pardft.scf.observables import Observables
+from pardft.scf.problem import KohnSham
+from pardft.scf.state import State
+from pardft.units import ANGSTROM, EV
+
+VERSION = 1
+
+
+def describe_run(problem: KohnSham) -> Table:
+    """The keys that are known before anything is computed."""
+    model, discretization = problem.model, problem.discretization
+    return {
+        "format_version": VERSION,
+        "pardft_version": __version__,
+        "species": model.structure.species,
+        "cell": model.structure.cell / ANGSTROM,
+        "positions": model.structure.positions / ANGSTROM,
+        "xc": model.functional.name,
+        "cutoff": discretization.cutoff / EV,
+        "fft_grid": discretization.shape,
+        "kpoints": problem.kpoints.points,
+        "kpoint_weights": problem.kpoints.weights,
+        "symmetry_operations": len(discretization.symmetry),
+        "layout": problem.ranks.layout._asdict(),
+        "io_driver": io_driver(),
+        "kernels": kernels.name,
+    }
+
+
+def describe_ground_state(state: State, found: Observables) -> Table:
+    assert state.levels is not None and state.filling is not None
+    results = {
+        "free_energy": found.free_energy / EV,
+        "energy": found.energy / EV,
+        "energy_terms": {name: energy / EV for name, energy in found.energies.items()},
+        "scf_error": state.error / EV,
+        "forces": found.forces * ANGSTROM / EV,
+        "stress": found.stress * ANGSTROM**3 / EV,
+        "fermi_level": state.filling.fermi_level / EV,
+        "eigenvalues": state.levels / EV,
+        "occupations": state.filling.fractions * 2 / len(state.levels),
+    }
+    if found.band_gap is not None:
+        results["band_gap"] = found.band_gap / EV
+    if found.moments is not None:
+        results["magnetic_moment"], results["absolute_magnetic_moment"] = found.moments
+        results["fermi_levels"] = state.filling.fermi_levels / EV
+    return results
+
+
+def write_results(path: Path, results: Table) -> None:
+    """One key on a line."""
+    lines = (
+        f' "{key}": {json.dumps(value, default=lambda array: np.asarray(array).tolist(), allow_nan=False)}'
+        for key, value in results.items()
+    )
+    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")

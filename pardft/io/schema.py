@@ -1,0 +1,170 @@
+"""Every input key. All kinds of input become a table of these keys, and the input reference is made from them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import Field, dataclass, field, fields
+from typing import Any
+
+from pardft.arrays import Array
+from pardft.errors import InputError, suggestion
+from pardft.io import values as v
+from pardft.scf.smearing import SMEARINGS
+from pardft.units import ANGSTROM
+from pardft.xc.functional import NAMES
+
+Table = dict[str, Any]
+# A coordinate that is not finite gets through, to be refused with the number of its atom or vector.
+_VECTORS = v.list_of(v.list_of(v.Kind("a number", lambda x: x if isinstance(x, float) else v.NUMBER.convert(x)), 3))
+_NUMBERS = v.array("a list of numbers", v.list_of(v.NUMBER))
+
+
+def key(kind: v.Kind, default: Any, doc: str) -> Any:
+    """`default` is written as a user would write it; None leaves the key open."""
+    metadata = {"kind": kind, "written": default, "doc": doc}
+    return field(default=None if default is None else kind.convert(default), metadata=metadata)
+
+
+def section(cls: type) -> Any:
+    return field(default_factory=cls)
+
+
+@dataclass(frozen=True)
+class StructureKeys:
+    file: str | None = key(v.TEXT, None, "Any structure file that ASE reads; of several images, the last.")
+    cell: Array | None = key(v.array("3 vectors in Å", _VECTORS, ANGSTROM), None, "Lattice vectors, one a row.")
+    species: tuple[str, ...] | None = key(
+        v.list_of(v.TEXT), None, "A label for each atom that starts with its element: `Si`, `Fe1`."
+    )
+    positions: Array | None = key(v.array("vectors in Å", _VECTORS, ANGSTROM), None, "Cartesian.")
+    fractional_positions: Array | None = key(v.array("vectors", _VECTORS), None, "In lattice vectors, instead.")
+    periodic: tuple[bool, ...] = key(
+        v.list_of(v.FLAG, 3), [True, True, True], "Along each vector; else the file's. Where false, one k-point does."
+    )
+    moments: Array | None = key(_NUMBERS, None, "Each atom's starting moment in Bohr magnetons; else the file's.")
+
+
+@dataclass(frozen=True)
+class PseudopotentialKeys:
+    directory: str | None = key(
+        v.TEXT, None, "Where the files are. A species without an entry in `files` takes its element's file here."
+    )
+    files: dict[str, str] | None = key(v.by_species(v.TEXT), None, 'As in `{ Si = "Si.upf" }`.')
+
+
+@dataclass(frozen=True)
+class BasisKeys:
+    cutoff: float | None = key(v.ENERGY, None, "The kinetic-energy cutoff of the orbitals.")
+    density_cutoff: float | None = key(v.ENERGY, None, "That of the density: four times the orbitals' unless larger.")
+    fft_grid: tuple[int, ...] | None = key(
+        v.list_of(v.COUNT, 3), None, "The real-space grid; else the smallest that keeps the symmetry."
+    )
+
+
+@dataclass(frozen=True)
+class KPointKeys:
+    grid: tuple[int, ...] | None = key(v.list_of(v.COUNT, 3), None, "A uniform grid; else set by `precision`.")
+    shift: tuple[float, ...] = key(v.list_of(v.SHIFT, 3), [0, 0, 0], "The grid's distance from Gamma.")
+    points: Array | None = key(
+        v.array("vectors", v.list_of(v.list_of(v.NUMBER, 3))), None, "A list in reciprocal lattice vectors, instead."
+    )
+    weights: Array | None = key(_NUMBERS, None, "Of the listed points, on any scale; else equal.")
+
+
+@dataclass(frozen=True)
+class SpinKeys:
+    polarized: bool | None = key(
+        v.FLAG, None, "Collinear spin; else on if there are moments, magnetic elements or an odd molecule."
+    )
+    total_moment: float | None = key(v.NUMBER, None, "Holds the moment of the cell at this value.")
+    polarization: dict[str, float] | None = key(
+        v.by_species(v.NUMBER), None, "Starting moments as fractions of the valence charge."
+    )
+
+
+@dataclass(frozen=True)
+class OccupationKeys:
+    smearing: str | None = key(
+        v.choice(["none", *SMEARINGS], fixed="none", fd="fermi-dirac", mp="methfessel-paxton", mv="cold",
+                 marzari_vanderbilt="cold"),
+        None,
+        "`none` fills the lowest bands. Else `gaussian`, unless `values` are given.",
+    )  # fmt: skip
+    width: float | None = key(v.ENERGY, None, "Of the smearing; else set by `precision`.")
+    bands: int | None = key(v.COUNT, None, "How many to compute. With smearing, more are added if the top one fills.")
+    values: Array | None = key(
+        v.array("a row of numbers for each spin", v.list_of(v.list_of(v.NUMBER))),
+        None,
+        "The electrons in each band, at every k-point.",
+    )
+
+
+@dataclass(frozen=True)
+class SymmetryKeys:
+    enabled: bool = key(v.FLAG, True, "Use the space group.")
+    time_reversal: bool = key(v.FLAG, True, "Count k and -k as one.")
+    tolerance: float = key(v.LENGTH, "1e-4 bohr", "How far atoms may be from symmetric places.")
+
+
+@dataclass(frozen=True)
+class ScfKeys:
+    max_iterations: int = key(v.COUNT, 100, "In one invocation.")
+    tolerance: float | None = key(v.ENERGY, None, "On the estimated error of the energy; else set by `precision`.")
+    mixing: str = key(v.choice(["anderson", "linear"]), "anderson", "How densities are mixed.")
+    damping: float = key(v.POSITIVE, 0.9, "The share of the screened residual that is added.")
+    history: int = key(v.COUNT, 12, "Iterations that Anderson mixing remembers.")
+    screening: bool = key(v.FLAG, True, "Precondition the residual with a model of the electrons' response.")
+
+
+@dataclass(frozen=True)
+class CheckpointKeys:
+    every: float = key(v.DURATION, "10min", "Wall time between checkpoints; `\"0s\"` is after every iteration.")
+
+
+@dataclass(frozen=True)
+class Settings:
+    title: str = key(v.TEXT, "", "Copied to the log and the results.")
+    task: str = key(v.choice(["scf"]), "scf", "What to compute.")
+    xc: str | None = key(v.choice(NAMES), None, "The functional; else that of the pseudopotential files.")
+    alpha: float = key(v.POSITIVE, 0.7, "The α of `xalpha`.")
+    precision: str = key(v.choice(["fast", "normal", "precise"]), "normal", "Sets whatever the input leaves open.")
+    charge: float = key(v.NUMBER, 0, "Of the cell, on a uniform background; positive when electrons are missing.")
+    structure: StructureKeys = section(StructureKeys)
+    pseudopotentials: PseudopotentialKeys = section(PseudopotentialKeys)
+    basis: BasisKeys = section(BasisKeys)
+    kpoints: KPointKeys = section(KPointKeys)
+    spin: SpinKeys = section(SpinKeys)
+    occupations: OccupationKeys = section(OccupationKeys)
+    symmetry: SymmetryKeys = section(SymmetryKeys)
+    scf: ScfKeys = section(ScfKeys)
+    checkpoint: CheckpointKeys = section(CheckpointKeys)
+
+
+def all_keys(cls: Any = Settings, prefix: str = "") -> Iterator[tuple[str, Field[Any]]]:
+    """Each key with its dotted name."""
+    for entry in fields(cls):
+        if entry.metadata:
+            yield prefix + entry.name, entry
+        else:
+            yield from all_keys(entry.type, f"{prefix}{entry.name}.")
+
+
+def validate(table: Table, where: Callable[[str], str], cls: Any = Settings, prefix: str = "") -> Any:
+    """The `Settings` of a table. `where` says for a dotted key where the user wrote it."""
+    known, converted = {entry.name: entry for entry in fields(cls)}, {}
+    for name, value in table.items():
+        dotted = prefix + name
+        if name not in known:
+            elsewhere = [full for full, entry in all_keys() if entry.name == name.lower()]
+            remedy = f"did you mean '{elsewhere[0]}'?" if elsewhere else suggestion(name, known)
+            raise InputError(f"{where(dotted)}: unknown key; {remedy}")
+        entry = known[name]
+        if not entry.metadata:
+            if not isinstance(value, dict):
+                example = next(all_keys(entry.type, dotted + "."))[0]
+                raise InputError(f"{where(dotted)}: this is a section, not a value; set a key in it, like {example}")
+            converted[name] = validate(value, where, entry.type, dotted + ".")
+            continue
+        try:
+            converted[name] = entry.metadata["kind"].convert(value)
+        except ValueError as error:
+            raise InputError(f"{where(dotted)}: {error}") from None
+    return cls(**converted)

@@ -1,0 +1,110 @@
+"""The C++ kernels, through ctypes. Each method does what its twin in `twins.py` does."""
+
+import ctypes
+from ctypes import c_int, c_long, c_void_p
+from importlib.util import find_spec
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.kernels.geometry import Geometry
+from pardft.kernels.twins import NumpyKernels
+
+_VECTOR_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
+_ARGUMENTS = {
+    "to_columns": [c_void_p] + 3 * [c_int] + 2 * [c_void_p],
+    "from_columns": [c_void_p] + 3 * [c_int] + 4 * [c_void_p],
+    "multiply_planes": [c_void_p] + 2 * [c_int] + 2 * [c_void_p],
+    "add_density": [c_void_p] + 4 * [c_int] + 3 * [c_void_p],
+    "precondition": [c_int, c_long] + 4 * [c_void_p],
+    "complementary_error": [c_long] + 2 * [c_void_p],
+}
+
+
+def _library(variant: str) -> ctypes.CDLL | None:
+    spec = find_spec(f"pardft.kernels._{variant}")
+    try:
+        return ctypes.CDLL(spec.origin) if spec else None
+    except OSError:
+        return None
+
+
+def usable_variants() -> list[str]:
+    """The instruction sets that were compiled and that this processor has, best first."""
+    baseline = _library("baseline")
+    widest = baseline.processor_vector_bytes() if baseline else 0
+    return [name for name, size in _VECTOR_BYTES.items() if size <= widest and _library(name)]
+
+
+def _address(array: Array, dtype: np.dtype | type) -> int:
+    if array.dtype != dtype or not array.flags.c_contiguous:
+        raise TypeError(f"a kernel needs a contiguous array of {np.dtype(dtype)}")
+    return array.ctypes.data
+
+
+def _format(geometry: Geometry, buffer: Array) -> tuple[object, bool, int]:
+    return geometry.pointer, buffer.itemsize == 16, buffer.shape[1]
+
+
+class NativeKernels(NumpyKernels):
+    name = "native"
+
+    def __init__(self, variant: str) -> None:
+        library = _library(variant)
+        assert library is not None
+        self.library = library
+        self.description = f"native ({variant})"
+        self.narrowest, self.widest = library.vector_bytes(0), library.vector_bytes(1)
+        for name, arguments in _ARGUMENTS.items():
+            getattr(library, name).argtypes = arguments
+            getattr(library, name).restype = None
+
+    def lanes(self, wanted: int, dtype: np.dtype) -> int:
+        narrow, wide = 2 * self.narrowest // dtype.itemsize, 2 * self.widest // dtype.itemsize
+        return narrow if wanted <= narrow else wide
+
+    def to_columns(self, geometry: Geometry, coefficients: Array, buffer: Array) -> None:
+        self.library.to_columns(
+            *_format(geometry, buffer), len(coefficients), _address(coefficients, buffer.dtype), buffer.ctypes.data
+        )
+
+    def from_columns(
+        self, geometry: Geometry, buffer: Array, diagonal: Array, coefficients: Array, result: Array
+    ) -> None:
+        self.library.from_columns(
+            *_format(geometry, buffer),
+            len(coefficients),
+            buffer.ctypes.data,
+            _address(diagonal, buffer.real.dtype),
+            _address(coefficients, buffer.dtype),
+            _address(result, buffer.dtype),
+        )
+
+    def multiply_planes(self, geometry: Geometry, buffer: Array, potential: Array) -> None:
+        self.library.multiply_planes(
+            *_format(geometry, buffer), buffer.ctypes.data, _address(potential, buffer.real.dtype)
+        )
+
+    def add_density(self, geometry: Geometry, buffer: Array, weights: Array, density: Array) -> None:
+        weights = np.ascontiguousarray(weights, float)
+        sets, bands = weights.shape
+        self.library.add_density(
+            *_format(geometry, buffer), bands, sets, buffer.ctypes.data, weights.ctypes.data, _address(density, float)
+        )
+
+    def precondition(self, residuals: Array, kinetic: Array, band_kinetic: Array) -> Array:
+        errors = np.empty(len(residuals))
+        self.library.precondition(
+            len(residuals),
+            len(kinetic),
+            _address(residuals, np.complex64),
+            _address(kinetic, np.float32),
+            _address(band_kinetic, float),
+            errors.ctypes.data,
+        )
+        return errors
+
+    def erfc(self, x: Array) -> Array:
+        x = np.array(x, float, order="C")
+        self.library.complementary_error(x.size, x.ctypes.data, x.ctypes.data)
+        return x

@@ -1,0 +1,119 @@
+"""The kernels in NumPy: their definition, and the fallback where there was no compiler.
+
+A buffer is a complex array (places, lanes). Each lane holds one band, or two real ones as a + ib.
+Only the kernels that filled a buffer can read it.
+"""
+
+import numpy as np
+
+from pardft.arrays import Array, as_real
+from pardft.kernels.geometry import Geometry
+
+
+class NumpyKernels:
+    name = "numpy"
+    description = "NumPy (several times slower; reinstall pardft with a C++ compiler for the native ones)"
+
+    def lanes(self, wanted: int, dtype: np.dtype) -> int:
+        """How many lanes the next batch has, when `wanted` are still to do."""
+        return min(wanted, 4)
+
+    def to_columns(self, geometry: Geometry, coefficients: Array, buffer: Array) -> None:
+        """Transform coefficients (bands, plane waves) along z, into the buffer."""
+        lanes = buffer.shape[1]
+        direct, mirrored = _places(geometry)
+        padded = np.zeros((2 * lanes, coefficients.shape[1]), buffer.dtype)
+        padded[: len(coefficients)] = coefficients
+        a, b = padded[:lanes].T, padded[lanes:].T
+        buffer[:] = 0
+        if geometry.real:
+            scale = _real_scale(geometry, np.sqrt(0.5), 1.0)
+            buffer[mirrored] = (a - 1j * b).conj() * scale
+            buffer[direct] = (a + 1j * b) * scale
+        else:
+            buffer[direct] = a
+        columns = buffer.reshape(geometry.nz, geometry.local_width, lanes)
+        columns[:] = np.fft.ifft(columns, axis=0, norm="forward")
+
+    def from_columns(
+        self, geometry: Geometry, buffer: Array, diagonal: Array, coefficients: Array, result: Array
+    ) -> None:
+        """Transform the buffer back along z, unnormalised; `result` is that plus diagonal * coefficients."""
+        direct, mirrored = _places(geometry)
+        columns = buffer.reshape(geometry.nz, geometry.local_width, buffer.shape[1])
+        spectrum = np.fft.fft(columns, axis=0).reshape(buffer.shape)
+        values = spectrum[direct]
+        if geometry.real:
+            image = spectrum[mirrored].conj()
+            values = np.hstack([values + image, -1j * (values - image)]) * _real_scale(geometry, np.sqrt(0.5), 0.5)
+        result[:] = values.T[: len(result)] + diagonal * coefficients
+
+    def multiply_planes(self, geometry: Geometry, buffer: Array, potential: Array) -> None:
+        """Multiply the orbitals in the buffer by a potential (planes, ny, nx)."""
+        for z in range(geometry.planes):
+            product = _plane(geometry, buffer, z) * potential[z, :, :, None]
+            rows = np.fft.fft(np.fft.fft(product, axis=1)[:, geometry.row_x], axis=0)
+            buffer[geometry.base + z * geometry.stride] = rows[geometry.y, geometry.row]
+
+    def add_density(self, geometry: Geometry, buffer: Array, weights: Array, density: Array) -> None:
+        """Add the squared orbitals, with weights (sets, bands), to density (sets, planes, ny, nx)."""
+        for z in range(geometry.planes):
+            plane = _plane(geometry, buffer, z)
+            squares = np.dstack([plane.real**2, plane.imag**2]) if geometry.real else plane.real**2 + plane.imag**2
+            density[:, z] += np.einsum("sb,yxb->syx", weights, squares[:, :, : weights.shape[1]])
+
+    def inner_products(self, left: Array, right: Array) -> Array:
+        """The matrix ⟨left_i|right_j⟩ of rows, real or complex."""
+        return left @ right.T if left.dtype.kind == "f" else (left @ right.conj().T).conj()
+
+    def combine(self, rows: Array, matrix: Array, out: Array, add: bool) -> None:
+        """Write or add Σ_i rows_i matrix_ij to row j of `out`."""
+        if add:
+            out += matrix.T @ rows
+        else:
+            np.matmul(matrix.T, rows, out=out)
+
+    def precondition(self, residuals: Array, kinetic: Array, band_kinetic: Array) -> Array:
+        """Turn residuals r (bands, plane waves) into corrections K r in place, and return <r|K|r>.
+
+        K is that of Teter, Payne and Allan, Phys. Rev. B 40, 12255 (1989), divided by the band's kinetic energy
+        so that it approximates the inverse of H. `kinetic` has each plane wave's value twice; single precision.
+        """
+        rows = as_real(residuals)
+        inverse = (1 / band_kinetic[:, None]).astype(rows.dtype)
+        x = kinetic * inverse
+        polynomial = 27 + x * (18 + x * (12 + 8 * x))
+        steps = rows * inverse * polynomial / (polynomial + 16 * (x * x) ** 2)
+        errors = np.vecdot(steps, rows).astype(float)
+        rows[:] = steps
+        return errors
+
+    def erfc(self, x: Array) -> Array:
+        """The complementary error function; native, it saves importing SciPy at start-up."""
+        from scipy.special import erfc
+
+        return erfc(x)
+
+
+def _places(geometry: Geometry) -> tuple[Array, Array]:
+    """Where each coefficient and, with real orbitals, its mirror image lie in the buffer."""
+    column = np.repeat(np.arange(geometry.columns), np.diff(geometry.start))
+    z = geometry.first_z[column] + np.arange(len(column)) - geometry.start[column]
+    direct = np.maximum(2 * column - geometry.holds_origin, 0) if geometry.real else column
+    mirrored = 2 * column + 1 - geometry.holds_origin
+    return z % geometry.nz * geometry.local_width + direct, -z % geometry.nz * geometry.local_width + mirrored
+
+
+def _real_scale(geometry: Geometry, elsewhere: float, at_origin: float) -> Array:
+    scale = np.full((geometry.start[-1], 1), elsewhere)
+    scale[: geometry.holds_origin] = at_origin
+    return scale
+
+
+def _plane(geometry: Geometry, buffer: Array, z: int) -> Array:
+    """The orbitals (ny, nx, lanes) on one plane."""
+    rows = np.zeros((geometry.ny, geometry.rows, buffer.shape[1]), buffer.dtype)
+    rows[geometry.y, geometry.row] = buffer[geometry.base + z * geometry.stride]
+    plane = np.zeros((geometry.ny, geometry.nx, buffer.shape[1]), buffer.dtype)
+    plane[:, geometry.row_x] = np.fft.ifft(rows, axis=0, norm="forward")
+    return np.fft.ifft(plane, axis=1, norm="forward")

@@ -1,0 +1,59 @@
+"""Failing together: one message and no hang, whichever ranks meet the fault."""
+
+import os
+import sys
+import time
+
+import numpy as np
+from mpi4py import MPI
+
+from pardft.parallel.comm import Comm, library_version
+
+_PATIENCE = 2.0  # seconds that a failed rank waits for the others to fail as well
+_LAUNCHER_VARIABLES = [
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+]
+
+
+class Failure:
+    """Made while all ranks are well, so that it has a channel of its own when some are not."""
+
+    def __init__(self, world: Comm) -> None:
+        self.mpi = world.mpi.Dup()
+
+    def end(self, message: str, exit_code: int) -> int:
+        """Print the message of the lowest rank that failed. Return if all ranks failed; otherwise abort the job."""
+        mpi = self.mpi
+        notices = [mpi.Isend(np.empty(0), rank) for rank in range(mpi.rank + 1, mpi.size)]
+        everyone = mpi.Ibarrier()
+        limit = time.monotonic() + _PATIENCE
+        while not (together := everyone.Test()) and time.monotonic() < limit:
+            time.sleep(0.005)
+        if mpi.rank == 0 or not (together or mpi.Iprobe(MPI.ANY_SOURCE)):
+            where = "" if together else f" on rank {mpi.rank}"
+            print(f"pardft: error{where}: {message}", file=sys.stderr, flush=True)
+        elif not together:
+            time.sleep(_PATIENCE)  # a lower rank is about to print and abort
+        if not together:
+            mpi.Abort(exit_code)
+        for rank in range(mpi.rank):
+            mpi.Recv(np.empty(0), rank)
+        MPI.Request.Waitall(notices)
+        return exit_code
+
+
+def launcher_mismatch(world: Comm) -> tuple[int, str] | None:
+    """If the launcher started several processes that MPI does not join: this one's number, and an explanation."""
+    for size_name, rank_name in _LAUNCHER_VARIABLES:
+        size, rank = os.environ.get(size_name, ""), os.environ.get(rank_name, "")
+        if size.isdigit() and rank.isdigit():
+            if int(size) == 1 or world.size > 1:
+                return None
+            return int(rank), (
+                f"the launcher started {size} processes ({size_name}), but each believes it is alone: the launcher "
+                f"does not belong to the MPI library in use ({library_version()}). Use the mpirun that came with "
+                "that library; with srun, add --mpi=pmix for Open MPI or --mpi=pmi2 for MPICH"
+            )
+    return None

@@ -1,0 +1,178 @@
+"""The sphere and the real-space grid of densities and potentials, spread over all ranks."""
+
+from __future__ import annotations
+
+from copy import copy
+
+import numpy as np
+
+from pardft.arrays import Array, even_bounds, share
+from pardft.crystal.structure import Structure
+from pardft.parallel.layout import ProcessGrid
+from pardft.planewave.sphere import Sphere, axis_phases, fft_size, miller_keys
+from pardft.timing import timed
+
+_ATOMS_AT_ONCE = 64
+
+
+def density_sphere(structure: Structure, radius: float) -> Sphere:
+    """Fields are real, so the vectors with x < 0 are left out."""
+    return Sphere.within(structure.reciprocal, np.zeros(3), radius, "x>=0")
+
+
+def least_shape(structure: Structure, radius: float) -> list[int]:
+    """The fewest points along each axis that hold a sphere."""
+    return [2 * int(reach) + 1 for reach in density_sphere(structure, radius).reach]
+
+
+class Grid:
+    """f(r) = Σ f(G) exp(iG·r). A rank holds some columns of G and some planes of r, indexed [z, y, x].
+
+    The planes are those of the orbitals' slabs, divided further among the ranks that share a slab.
+    """
+
+    def __init__(
+        self, structure: Structure, radius: float, shape: tuple[int, ...], ranks: ProcessGrid, parent: Grid | None = None
+    ) -> None:
+        """With a `parent`, each rank's G are among those that it holds there."""
+        self.structure, self.radius, self.shape, self.ranks = structure, radius, shape, ranks
+        self.comm = comm = ranks.field
+        self.in_parent: Array | slice = slice(None)
+        self.slab_planes = np.diff(even_bounds(shape[2], ranks.g.size))
+        planes = np.array([np.diff(even_bounds(count, ranks.copies.size)) for count in self.slab_planes])
+        self._planes, self._planes_of_copies = planes.ravel(), planes[ranks.g.rank]
+        self.local_shape = (int(self._planes[comm.rank]), shape[1], shape[0])
+        self.point_volume = structure.volume / np.prod(shape)
+
+        self.sphere = sphere = density_sphere(structure, radius)
+        self._column_keys = miller_keys(np.array([sphere.x, sphere.y, 0 * sphere.x]))
+        if parent is None:
+            # Ranks without planes take no columns either, which keeps them out of the all-to-all.
+            self._bounds = sphere.deal(self._planes > 0)
+        else:
+            self._bounds = np.searchsorted(np.searchsorted(parent._column_keys, self._column_keys), parent._bounds)
+        self._columns = share(self._bounds, comm.rank)
+        self._width = self._columns.stop - self._columns.start
+        self.local = share(sphere.start[self._bounds], comm.rank)
+        self.miller = sphere.miller(self.local)
+        self.vectors = structure.reciprocal.T @ self.miller  # (3, n)
+        self.norms = np.sqrt(np.einsum("in,in->n", self.vectors, self.vectors))
+        self.multiplicity = np.where(self.miller[0] > 0, 2.0, 1.0)  # counts the -G that is left out
+        self.origin = np.flatnonzero(self.norms == 0)  # empty on all ranks but one
+
+        column = np.repeat(np.arange(self._width), sphere.length[self._columns])
+        self._places = self.miller[2].astype(np.intp) % shape[2] * self._width + column
+        self._rows = int(sphere.x.max()) + 1
+        self._in_plane = sphere.y % shape[1] * self._rows + sphere.x
+
+    def __len__(self) -> int:
+        return len(self.norms)
+
+    def with_atoms(self, structure: Structure) -> Grid:
+        """The same grid for other positions in the same cell."""
+        grid = copy(self)
+        grid.structure = structure
+        return grid
+
+    def coarse(self, radius: float) -> Grid:
+        """The smallest grid for a sphere within this one. Its `in_parent` selects its G from those of this grid."""
+        radius = min(radius, self.radius)
+        shape = tuple(fft_size(n) for n in least_shape(self.structure, radius))
+        if shape == self.shape and np.isclose(radius, self.radius, rtol=1e-13):
+            return self
+        grid = Grid(self.structure, radius, shape, self.ranks, parent=self)
+        grid.in_parent = np.searchsorted(miller_keys(self.miller), miller_keys(grid.miller))
+        return grid
+
+    def _blocks(self, received: Array) -> list[tuple[Array, Array]]:
+        """From each rank that has columns: its block [z, column] of an all-to-all, and their places in a plane."""
+        planes = self.local_shape[0]
+        pieces = (share(self._bounds, rank) for rank in np.flatnonzero(np.diff(self._bounds)))
+        return [
+            (received[planes * p.start : planes * p.stop].reshape(planes, p.stop - p.start), self._in_plane[p])
+            for p in pieces
+        ]
+
+    def _as_columns(self, coefficients: Array) -> Array:
+        columns = np.zeros(self.shape[2] * self._width, complex)
+        columns[self._places] = coefficients
+        return columns.reshape(self.shape[2], self._width)
+
+    @timed("density FFTs")
+    def to_real(self, coefficients: Array) -> Array:
+        """Values on this rank's planes from coefficients (n,)."""
+        planes, ny, nx = self.local_shape
+        columns = self._as_columns(coefficients)
+        np.fft.ifft(columns, axis=0, norm="forward", out=columns)
+        received = self.comm.exchange(columns.ravel(), self._planes * self._width, planes * np.diff(self._bounds))
+        flat = np.zeros((planes, ny * self._rows), complex)
+        for block, places in self._blocks(received):
+            flat[:, places] = block
+        rows = flat.reshape(planes, ny, self._rows)
+        np.fft.ifft(rows, axis=1, norm="forward", out=rows)
+        return np.fft.irfft(rows, nx, axis=2, norm="forward")
+
+    @timed("density FFTs")
+    def to_fourier(self, values: Array) -> Array:
+        """The reverse of `to_real`; what lies outside the sphere is dropped."""
+        planes, ny, _ = self.local_shape
+        rows = np.fft.rfft(values.reshape(self.local_shape), axis=2, norm="forward")[:, :, : self._rows]
+        flat = np.fft.fft(rows, axis=1, norm="forward").reshape(planes, ny * self._rows)
+        outgoing = np.empty(planes * len(self._in_plane), complex)
+        for block, places in self._blocks(outgoing):
+            block[:] = flat.take(places, axis=1)
+        received = self.comm.exchange(outgoing, planes * np.diff(self._bounds), self._planes * self._width)
+        columns = received.reshape(self.shape[2], self._width)
+        return np.fft.fft(columns, axis=0, norm="forward", out=columns).take(self._places)
+
+    def to_slab(self, values: Array) -> Array:
+        """Widen values on this rank's planes to the slab on which it transforms orbitals."""
+        return self.ranks.copies.concatenate(values, self._planes_of_copies)
+
+    def sum_slabs(self, slab: Array) -> Array:
+        """This rank's planes of the sum over k-points and bands."""
+        return self.ranks.copies.sum_and_share(slab, self._planes_of_copies)
+
+    def _phases(self, fractional: Array) -> tuple[Array, Array, Array]:
+        """exp(-iG·τ) as factors (atoms, columns) and (atoms, z), and the Miller index at each z."""
+        x, y = self.sphere.x[self._columns], self.sphere.y[self._columns]
+        z = np.rint(np.fft.fftfreq(self.shape[2]) * self.shape[2]).astype(int)
+        return axis_phases(x, fractional[:, 0]) * axis_phases(y, fractional[:, 1]), axis_phases(z, fractional[:, 2]), z
+
+    def structure_factor(self, atoms: Array, weights: Array | float = 1.0) -> Array:
+        """Σ weight exp(-iG·τ) over the atoms. The phases factorise, which makes the sum a matrix product."""
+        total = np.zeros((self.shape[2], self._width), complex)
+        weights = np.broadcast_to(weights, len(atoms))
+        for first in range(0, len(atoms), _ATOMS_AT_ONCE):
+            chunk = slice(first, first + _ATOMS_AT_ONCE)
+            across, along, _ = self._phases(self.structure.fractional[atoms[chunk]])
+            total += (along.T * weights[chunk]) @ across
+        return total.take(self._places)
+
+    def structure_gradient(self, atoms: Array, coefficients: Array) -> Array:
+        """For each atom, the derivative (atoms, 3) by τ of Σ_G coefficients exp(-iG·τ) over the whole sphere."""
+        columns = self._as_columns(coefficients * self.multiplicity)
+        x, y = self.sphere.x[self._columns], self.sphere.y[self._columns]
+        gradient = np.zeros((len(atoms), 3))
+        for first in range(0, len(atoms), _ATOMS_AT_ONCE):
+            chunk = slice(first, first + _ATOMS_AT_ONCE)
+            across, along, z = self._phases(self.structure.fractional[atoms[chunk]])
+            plain, times_z = (across * (along @ columns)).imag, (across * (along * z @ columns)).imag
+            gradient[chunk] = np.column_stack([plain @ x, plain @ y, times_z.sum(axis=1)])
+        return self.comm.sum(gradient) @ self.structure.reciprocal
+
+    def total(self, values: Array) -> float:
+        """Σ_G values over the whole sphere, for real values that are even in G."""
+        return float(self.comm.sum(values @ self.multiplicity))
+
+    def tensor_total(self, values: Array) -> Array:
+        """Σ_G values G ⊗ G."""
+        return self.comm.sum((self.vectors * (values * self.multiplicity)) @ self.vectors.T)
+
+    def integrate(self, values: Array) -> float:
+        """The integral over the cell of values on this rank's planes."""
+        return float(self.comm.sum(values.sum()) * self.point_volume)
+
+    def inverse_squares(self) -> Array:
+        """1/G², with 0 at G = 0."""
+        return 1 / np.where(self.norms > 0, self.norms, np.inf) ** 2

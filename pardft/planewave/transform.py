@@ -1,0 +1,104 @@
+"""Orbitals to real space and back, across the band and g axes of the process grid."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pardft.arrays import Array, even_bounds, share
+from pardft.kernels import empty_buffer, kernels
+from pardft.kernels.geometry import Geometry
+from pardft.planewave.grid import Grid
+from pardft.planewave.sphere import Sphere
+from pardft.timing import timed
+
+
+class Transform:
+    """The sphere's columns are dealt along g, and the vectors of each such share along band.
+
+    To be transformed, blocks of bands are exchanged along band, so that a rank has whole columns of fewer bands.
+    These go through the kernels a few at a time, with one all-to-all along g between columns and planes.
+    """
+
+    def __init__(self, grid: Grid, sphere: Sphere, real: bool) -> None:
+        self.band, self.g = grid.ranks.band, grid.ranks.g
+        bounds = sphere.deal(np.ones(self.g.size))
+        columns = share(bounds, self.g.rank)
+        self.whole_columns = share(sphere.start[bounds], self.g.rank)
+        first = self.whole_columns.start
+        self._band_bounds = even_bounds(self.whole_columns.stop - first, self.band.size)
+        self.local = share(first + self._band_bounds, self.band.rank)
+
+        nx, ny, nz = grid.shape
+        planes = int(grid.slab_planes[self.g.rank])
+        x, y = sphere.x, sphere.y
+        if real:
+            x, y = (np.column_stack([index, -index]).ravel()[1:] for index in (x, y))
+            bounds = np.maximum(2 * bounds - 1, 0)
+        widths = np.diff(bounds)
+        row_x, row = np.unique(x % nx, return_inverse=True)
+        self.geometry = Geometry(
+            nx, ny, nz, real,
+            holds_origin=real and columns.start == 0 < columns.stop,
+            planes=planes,
+            start=sphere.start[columns.start : columns.stop + 1] - first,
+            first_z=sphere.first_z[columns],
+            row_x=row_x, row=row, y=y % ny,
+            base=np.arange(len(x)) + (planes - 1) * np.repeat(bounds[:-1], widths),
+            stride=np.repeat(widths, widths),
+        )  # fmt: skip
+        self._column_counts = grid.slab_planes * widths[self.g.rank]
+        self._plane_counts = planes * widths
+
+    def _my_bands(self, coefficients: Array) -> tuple[Array, slice]:
+        """Whole columns of this rank's share of the bands, and which those are."""
+        if self.band.size == 1:
+            return coefficients, slice(None)
+        bounds, sizes = even_bounds(len(coefficients), self.band.size), np.diff(self._band_bounds)
+        count = np.diff(bounds)[self.band.rank]
+        received = self.band.exchange(coefficients.ravel(), np.diff(bounds) * coefficients.shape[1], count * sizes)
+        pieces = np.split(received, count * self._band_bounds[1:-1])
+        whole = np.hstack([piece.reshape(count, size) for piece, size in zip(pieces, sizes, strict=True)])
+        return whole, share(bounds, self.band.rank)
+
+    def _all_bands(self, mine: Array, out: Array) -> None:
+        """The reverse of `_my_bands`."""
+        outgoing = np.concatenate([piece.ravel() for piece in np.hsplit(mine, self._band_bounds[1:-1])])
+        incoming = np.diff(even_bounds(len(out), self.band.size)) * out.shape[1]
+        self.band.exchange(outgoing, len(mine) * np.diff(self._band_bounds), incoming, out.reshape(-1))
+
+    def _on_planes(self, coefficients: Array) -> Iterator[tuple[slice, Array, Array]]:
+        """For each batch of bands: which, the buffer of this rank's columns, and the filled buffer of its planes."""
+        per_lane, dtype = 1 + self.geometry.real, coefficients.dtype
+        first, columns, planes = 0, np.empty((0, 0)), np.empty((0, 0))
+        while first < len(coefficients):
+            lanes = kernels.lanes(-(-(len(coefficients) - first) // per_lane), dtype)
+            if lanes != columns.shape[1]:
+                columns = planes = empty_buffer(self.geometry.nz * self.geometry.local_width, lanes, dtype)
+                if self.g.size > 1:
+                    planes = empty_buffer(self.geometry.planes * self.geometry.all_columns, lanes, dtype)
+            batch = slice(first, first + lanes * per_lane)
+            kernels.to_columns(self.geometry, coefficients[batch], columns)
+            yield batch, columns, self.g.exchange(columns, self._column_counts, self._plane_counts, planes)
+            first = batch.stop
+
+    @timed("orbital FFTs")
+    def apply(self, diagonal: Array, potential: Array, coefficients: Array, out: Array) -> None:
+        """out = (diagonal in G + potential in r) ψ.
+
+        `diagonal` covers `whole_columns`. `potential` is on this rank's slab, divided by the number of grid points.
+        """
+        mine, _ = self._my_bands(coefficients)
+        result = out if self.band.size == 1 else np.empty_like(mine)
+        for batch, columns, planes in self._on_planes(mine):
+            kernels.multiply_planes(self.geometry, planes, potential)
+            self.g.exchange(planes, self._plane_counts, self._column_counts, columns)
+            kernels.from_columns(self.geometry, columns, diagonal, mine[batch], result[batch])
+        if self.band.size > 1:
+            self._all_bands(result, out)
+
+    @timed("orbital FFTs")
+    def add_density(self, coefficients: Array, weights: Array, slabs: Array) -> None:
+        """Add Σ weight |Σ c exp(iG·r)|² over this rank's bands to its slab, for each set of weights (sets, bands)."""
+        mine, bands = self._my_bands(coefficients)
+        for batch, _, planes in self._on_planes(mine):
+            kernels.add_density(self.geometry, planes, weights[:, bands][:, batch], slabs)

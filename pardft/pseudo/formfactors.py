@@ -1,0 +1,70 @@
+"""A pseudopotential in reciprocal space."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.kernels import kernels
+from pardft.pseudo.atom import with_atomic_orbitals
+from pardft.pseudo.data import Pseudopotential, Shell
+from pardft.pseudo.radial import RadialTable, simpson_weights
+
+# Tails of tabulated potentials are noise, which r² magnifies. pw.x ends its integrals here too.
+INTEGRATION_RADIUS = 10.0
+
+
+class FormFactors:
+    """Fourier transforms of one species' functions, for wave vectors up to `q_orbitals` or `q_density`."""
+
+    def __init__(self, pseudo: Pseudopotential, q_orbitals: float, q_density: float) -> None:
+        self.pseudo = with_atomic_orbitals(pseudo)
+        self.q_orbitals = q_orbitals
+        beyond = int(np.searchsorted(pseudo.r, INTEGRATION_RADIUS, side="right")) + 1
+        self.end = end = min(beyond, len(pseudo.r))
+        r = pseudo.r[:end]
+        # The Coulomb tail is that of a Gaussian charge, whose transform is known; the rest is short-ranged.
+        short_range = r * (r * pseudo.local[:end] + pseudo.charge * (1 - kernels.erfc(r)))
+        core = 0 * r if pseudo.core_density is None else r**2 * pseudo.core_density[:end]
+        assert self.pseudo.valence_density is not None
+        valence = self.pseudo.valence_density[:end] / (4 * np.pi)
+        weighted = np.array([short_range, core, valence]) * simpson_weights(pseudo.dr[:end])
+        table = RadialTable(r, weighted, 0, q_density)
+        self.short_range, self.core, self.valence = (table.select([row]) for row in range(3))
+
+    def local(self, q: Array) -> Array:
+        """The local potential. At q = 0 it is what remains when the Coulomb divergence is taken away."""
+        tail = np.where(q > 0, np.exp(-(q**2) / 4) / np.where(q > 0, q**2, 1), -0.25)
+        return self.short_range(q)[0] - 4 * np.pi * self.pseudo.charge * tail
+
+    def local_slope_over_q(self, q: Array) -> Array:
+        inverse_square = 1 / np.where(q > 0, q**2, np.inf)
+        tail = -np.exp(-(q**2) / 4) * inverse_square * (0.5 + 2 * inverse_square)
+        return self.short_range.slope_over_q(q)[0] - 4 * np.pi * self.pseudo.charge * tail
+
+    @cached_property
+    def projectors(self) -> dict[int, RadialTable]:
+        """By rising l; within an l, in the order of the file."""
+        return self._tables(self.pseudo.projectors)
+
+    @cached_property
+    def orbitals(self) -> dict[int, RadialTable]:
+        return self._tables(self.pseudo.orbitals)
+
+    @cached_property
+    def coupling(self) -> Array:
+        """D between the functions of `projectors`, each with its 2l + 1 values of m."""
+        ls = np.array([shell.l for shell in self.pseudo.projectors], int)
+        labels = [(i, l, m) for l in self.projectors for i in np.flatnonzero(ls == l) for m in range(2 * l + 1)]
+        i, l, m = np.array(labels, int).reshape(-1, 3).T
+        return self.pseudo.coupling[np.ix_(i, i)] * (l[:, None] == l) * (m[:, None] == m)
+
+    def _tables(self, shells: tuple[Shell, ...]) -> dict[int, RadialTable]:
+        tables = {}
+        for l in sorted({shell.l for shell in shells}):
+            chosen = [shell.values[: self.end] for shell in shells if shell.l == l]
+            end = max(map(len, chosen))
+            r, weights = self.pseudo.r[:end], simpson_weights(self.pseudo.dr[:end])
+            padded = np.array([np.pad(values, (0, end - len(values))) for values in chosen])
+            tables[l] = RadialTable(r, padded * r * weights, l, self.q_orbitals)
+        return tables

@@ -1,0 +1,1 @@
+"""The self-consistent field: the problem, the eigensolver, occupations, mixing, and the loop that joins them."""

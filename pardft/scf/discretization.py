@@ -1,0 +1,125 @@
+"""The finite basis, grid and k-points on which a model is solved."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from math import ceil, lcm
+
+import numpy as np
+
+from pardft.crystal.kpoints import KPoints, irreducible, rotated_copies, with_time_reversal
+from pardft.crystal.structure import Structure
+from pardft.crystal.symmetry import Symmetry, find_symmetry, lattice_rotations
+from pardft.errors import InputError
+from pardft.planewave.basis import orbital_sphere
+from pardft.planewave.grid import least_shape
+from pardft.planewave.sphere import fft_size, is_fft_size
+from pardft.scf.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Discretization:
+    cutoff: float
+    density_cutoff: float
+    shape: tuple[int, ...]  # of the real-space grid
+    symmetry: Symmetry  # the operations in use
+    kpoints: KPoints  # irreducible
+    bands: int
+    most_bands: int  # that there are plane waves for at every k-point
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def default_bands(model: Model) -> int:
+    """As pw.x: the filled bands, and with smearing a fifth more, but at least four."""
+    if model.occupations is not None:
+        return model.occupations.shape[1]
+    filled = max(model.filled_bands)
+    return round(filled) if model.smearing is None else max(int(1.2 * filled + 0.5), int(filled + 0.5) + 4)
+
+
+def _symmetric_shape(least: list[int], structure: Structure, symmetry: Symmetry) -> tuple[int, ...]:
+    """The smallest grid, or one a little larger if that keeps more of the symmetry."""
+    multiples = [1, 1, 1]
+    if len(symmetry.centrings) == 1:
+        for axis, shifts in enumerate(symmetry.translations.T):
+            fractions = [(shift, Fraction(shift).limit_denominator(6)) for shift in shifts]
+            multiples[axis] = lcm(*(f.denominator for shift, f in fractions if abs(shift - f) < 1e-4))
+    coupled = symmetry.rotations.any(axis=0)
+    coupled |= coupled.T
+    candidates = [
+        tuple(fft_size(n) for n in least),
+        tuple(fft_size(n, multiple) for n, multiple in zip(least, multiples, strict=True)),
+        tuple(fft_size(int(np.max(least * row)), lcm(*np.compress(row, multiples))) for row in coupled),
+    ]
+    affordable = dict.fromkeys(shape for shape in candidates if np.prod(shape) <= 2 * np.prod(candidates[0]))
+    return max(affordable, key=lambda shape: len(symmetry.on_grid(structure, shape).rotations))
+
+
+def discretize(
+    model: Model,
+    cutoff: float,
+    kpoints: KPoints,
+    *,
+    density_cutoff: float | None = None,
+    shape: tuple[int, ...] | None = None,
+    bands: int | None = None,
+    use_symmetry: bool = True,
+    time_reversal: bool = True,
+    tolerance: float = 1e-4,
+) -> Discretization:
+    """Choose what is not given. The grid does not depend on `use_symmetry`, so neither does the answer."""
+    structure, notes, warnings = model.structure, [], []
+    density_cutoff = density_cutoff or 4 * cutoff
+    if density_cutoff < 4 * cutoff * (1 - 1e-9):
+        raise InputError("the density's cutoff is below four times the orbitals'; raise it or leave it out")
+    moments = np.zeros(len(structure.species)) if model.moments is None else model.moments
+    found = find_symmetry(structure, moments, tolerance)
+    if found is None:
+        warnings.append("spglib could not determine the symmetry; running without")
+        found, use_symmetry = Symmetry.none(), False
+
+    least = least_shape(structure, np.sqrt(2 * density_cutoff))
+    shape = shape or _symmetric_shape(least, structure, found)
+    if any(n < needed or not is_fft_size(n) for n, needed in zip(shape, least, strict=True)):
+        raise InputError(
+            f"the FFT grid {list(shape)} must be at least {least}, with no prime factor above 5; "
+            "change basis.fft_grid (nr1, nr2, nr3) or leave it out"
+        )
+    symmetry = found.on_grid(structure, shape) if use_symmetry else Symmetry.none()
+    if use_symmetry and len(symmetry) < len(found):
+        notes.append(f"{len(found) - len(symmetry)} operations do not map the FFT grid onto itself and are not used")
+
+    acting_on_k = with_time_reversal if time_reversal else np.asarray
+    if use_symmetry:
+        copies = rotated_copies(kpoints, acting_on_k(lattice_rotations(structure, tolerance)))
+        reversal = with_time_reversal(Symmetry.none().rotations)
+        if len(irreducible(copies, reversal)) > len(irreducible(kpoints, reversal)):
+            notes.append("the k-points lack symmetries of the lattice; as in pw.x, their rotated copies are averaged")
+        kpoints = copies
+    kpoints = irreducible(kpoints, acting_on_k(symmetry.rotations))
+
+    # The bases differ little in size, so a large one need not be counted at every k-point.
+    bands = bands or default_bands(model)
+    most_bands = orbital_sphere(structure, kpoints.points[0], cutoff, real=False).size // 4
+    if most_bands < 2 * bands + 20:
+        most_bands = min(orbital_sphere(structure, k, cutoff, real=False).size for k in kpoints.points)
+    bands = _checked_bands(model, bands, most_bands)
+    return Discretization(
+        cutoff, density_cutoff, shape, symmetry, kpoints, bands, most_bands, tuple(notes), tuple(warnings)
+    )
+
+
+def _checked_bands(model: Model, bands: int, plane_waves: int) -> int:
+    needed = ceil(max(model.filled_bands) - 1e-8)
+    if model.occupations is not None and bands != model.occupations.shape[1]:
+        raise InputError(f"occupations are given for {model.occupations.shape[1]} bands, not {bands}; make them agree")
+    if bands < needed:
+        raise InputError(f"{bands} bands cannot hold the electrons; set occupations.bands (nbnd) to {needed} or more")
+    if model.smearing is not None:
+        bands = max(bands, needed + 1)  # or the Fermi level is undefined
+    if bands > plane_waves:
+        raise InputError(
+            f"{bands} bands need more than the {plane_waves} plane waves of the basis; raise the cutoff or ask for "
+            "fewer bands"
+        )
+    return bands

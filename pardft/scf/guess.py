@@ -1,0 +1,57 @@
+"""Where the self-consistent field starts: overlapping atoms."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pardft.planewave.basis import Basis
+from pardft.planewave.centred import CentredFunctions
+from pardft.planewave.field import Field
+from pardft.planewave.orbitals import SINGLE, Orbitals
+from pardft.planewave.superposition import Superposition
+from pardft.pseudo.formfactors import FormFactors
+from pardft.scf.model import Model
+from pardft.timing import timed
+from pardft._tune import T
+
+# Without noise, a state of a symmetry that no atomic orbital has would never be found.
+_NOISE = T("noise", 0.02)
+
+
+def with_electron_count(model: Model, density: Field) -> Field:
+    """Scaled to the model's number of electrons."""
+    return Field(density.grid, density.coefficients * (model.electrons / density.integrals()[0]))
+
+
+def atomic_density(model: Model, atoms: Superposition) -> Field:
+    """The atoms' valence densities, each polarised evenly to its starting moment."""
+    density = atoms.field()
+    if model.moments is not None:
+        moments, charges = model.moments, model.ionic_charges
+        if model.total_moment is not None:
+            moments = moments + (model.total_moment - moments.sum()) * charges / charges.sum()
+        magnetization = atoms.field(np.clip(moments / charges, -1, 1))
+        density = Field(density.grid, np.vstack([density.coefficients, magnetization.coefficients]))
+    return with_electron_count(model, density)
+
+
+@timed("starting orbitals")
+def atomic_orbitals(basis: Basis, species: Mapping[str, FormFactors], bands: int) -> Orbitals:
+    """All atomic orbitals, and random functions if that makes fewer than `bands`."""
+    functions = CentredFunctions(basis, {label: factors.orbitals for label, factors in species.items()})
+    guess = Orbitals.random(basis, range(max(bands, len(functions))), SINGLE)
+    first = 0
+    for _, block in functions.each_block(SINGLE):
+        rows, block = slice(first, first + len(block)), block.normalized()
+        block.add(guess[rows], np.full(len(block), _NOISE))
+        guess[rows], first = block, rows.stop
+    return guess
+
+
+def with_more_bands(orbitals: Orbitals, bands: int) -> Orbitals:
+    """The orbitals, followed by random functions up to `bands`."""
+    if len(orbitals) >= bands:
+        return orbitals
+    guess = Orbitals.random(orbitals.basis, range(bands, 2 * bands), orbitals.precision)
+    guess[: len(orbitals)] = orbitals
+    return guess

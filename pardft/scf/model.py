@@ -1,0 +1,81 @@
+"""The physics of a calculation, before any choice of basis."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.crystal.structure import Structure
+from pardft.errors import InputError
+from pardft.pseudo.data import Pseudopotential
+from pardft.scf.smearing import Smearing
+from pardft.xc.functional import Functional
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    structure: Structure
+    pseudos: Mapping[str, Pseudopotential]  # by species
+    functional: Functional
+    charge: float = 0.0  # of the cell; positive when electrons are missing
+    moments: Array | None = None  # (atoms,) to start from; None means no spin
+    total_moment: float | None = None  # if it is held fixed
+    smearing: Smearing | None = None  # None means fixed occupations
+    width: float = 0.0
+    occupations: Array | None = None  # (spins, bands) electrons in each band, if they are given
+
+    @property
+    def spins(self) -> int:
+        return 1 if self.moments is None else 2
+
+    @cached_property
+    def ionic_charges(self) -> Array:
+        return np.array([self.pseudos[species].charge for species in self.structure.species])
+
+    @property
+    def electrons(self) -> float:
+        return float(self.ionic_charges.sum()) - self.charge
+
+    @property
+    def filled_bands(self) -> list[float]:
+        """How many bands the electrons of each spin would fill, with a free moment counted as zero."""
+        moment = self.total_moment or 0.0
+        return [(self.electrons + sign * moment) / 2 for sign in (1, -1)[: self.spins]]
+
+    def check(self) -> None:
+        """Refuse electrons that cannot be put into bands in the way asked for."""
+        electrons = self.electrons
+        if electrons < 1e-6:
+            raise InputError(f"a charge of {self.charge:g} leaves {electrons:g} valence electrons; lower `charge`")
+        if min(self.filled_bands) < 0:
+            raise InputError(f"{electrons:g} electrons cannot have a moment of {self.total_moment:g}; lower it")
+        if self.occupations is not None:
+            self._check_occupations(self.occupations)
+        elif self.smearing is None:
+            if self.spins == 2 and self.total_moment is None:
+                raise InputError(
+                    "fixed occupations with spin need the total moment: set spin.total_moment (tot_magnetization), "
+                    "or use smearing"
+                )
+            if any(abs(count - round(count)) > 1e-8 for count in self.filled_bands):
+                moment = "" if self.spins == 1 else f" with a moment of {self.total_moment:g}"
+                raise InputError(
+                    f"{electrons:g} electrons{moment} do not fill whole bands, as fixed occupations need: use smearing "
+                    "(occupations.smearing; occupations = 'smearing'), or spin with a total moment that fits "
+                    "(spin.total_moment; nspin = 2 and tot_magnetization)"
+                )
+
+    def _check_occupations(self, occupations: Array) -> None:
+        if len(occupations) != self.spins:
+            raise InputError(f"occupations.values has {len(occupations)} rows; give one for each of {self.spins} spins")
+        if occupations.min() < 0 or occupations.max() > 2 / self.spins:
+            raise InputError(f"occupations.values must lie between 0 and {2 // self.spins}")
+        if abs(occupations.sum() - self.electrons) > 1e-5:
+            raise InputError(
+                f"the occupations add up to {occupations.sum():.8g}, but there are {self.electrons:g} electrons; "
+                "correct them or the charge"
+            )
+        if self.total_moment is not None and abs(np.subtract(*occupations.sum(axis=1)) - self.total_moment) > 1e-5:
+            raise InputError("the occupations contradict the total moment; give only one of them")

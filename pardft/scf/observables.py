@@ -1,0 +1,72 @@
+"""What is computed from the final orbitals, always in double precision."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.planewave.field import Field
+from pardft.planewave.orbitals import DOUBLE
+from pardft.scf.hamiltonian import total_potential
+from pardft.scf.occupations import band_gap
+from pardft.scf.problem import KohnSham, occupied_count
+from pardft.scf.state import State
+from pardft.terms.term import Electrons
+from pardft.timing import timed
+
+
+@dataclass(frozen=True, eq=False)
+class Observables:
+    """Hartree atomic units."""
+
+    energies: dict[str, float]  # by term, with -TS as `smearing`
+    free_energy: float
+    energy: float  # extrapolated to zero smearing
+    forces: Array
+    stress: Array
+    band_gap: float | None
+    moments: tuple[float, float] | None  # total and absolute
+
+
+def magnetic_moments(density: Field) -> tuple[float, float] | None:
+    """∫ m and ∫ |m|, with spin."""
+    if len(density.coefficients) == 1:
+        return None
+    magnetization = density.grid.to_real(density.coefficients[1])
+    return density.grid.integrate(magnetization), density.grid.integrate(np.abs(magnetization))
+
+
+@timed("forces and stress")
+def observe(problem: KohnSham, state: State) -> Observables:
+    """Evaluate the Kohn-Sham functional for the state's orbitals, which are made orthonormal to double precision."""
+    model, symmetry, filling = problem.model, problem.discretization.symmetry, state.filling
+    assert filling is not None and state.levels is not None and state.potential is not None
+    occupied = []
+    for channel, orbitals in state.orbitals.items():
+        state.orbitals[channel] = orbitals = orbitals.astype(DOUBLE).orthonormalized()
+        count = occupied_count(filling.weights[channel])
+        occupied.append((orbitals[:count], filling.weights[channel][:count]))
+    (density,) = problem.densities(state.orbitals, filling.weights[None])
+    parts = {term.name: term.contribution(Electrons(density, occupied)) for term in problem.terms}
+
+    # What is left of self-consistency acts on the density as it follows the atoms: Chan, Bohnen and Ho,
+    # Phys. Rev. B 47, 4771 (1993).
+    forces = problem.atoms.forces(total_potential(problem.terms, density)[1] - state.potential)
+    forces = symmetry.average_forces(model.structure, sum((part.forces for part in parts.values()), forces))
+    stress = symmetry.average_stress(model.structure, np.sum([part.stress for part in parts.values()], axis=0))
+
+    energies = {name: float(part.energy) for name, part in parts.items()}
+    if model.smearing:
+        energies["smearing"] = filling.smearing_energy
+    free_energy = sum(energies.values())
+    # F = E₀ + c width^order, and -TS = width dF/dwidth.
+    energy = free_energy - filling.smearing_energy / (model.smearing.order if model.smearing else 1)
+    return Observables(
+        energies,
+        free_energy,
+        energy,
+        forces - forces.mean(axis=0),  # the net force comes from the grid alone
+        stress,
+        band_gap(state.levels, filling, problem.kpoints.weights),
+        magnetic_moments(density),
+    )

@@ -1,0 +1,102 @@
+"""A model on its basis, spread over the ranks."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from pardft.arrays import Array, even_bounds, share
+from pardft.parallel.layout import ProcessGrid
+from pardft.planewave.basis import Basis
+from pardft.planewave.field import Field, sum_and_difference
+from pardft.planewave.grid import Grid
+from pardft.planewave.orbitals import Orbitals
+from pardft.planewave.superposition import Spherical, Superposition
+from pardft.planewave.symmetrize import Symmetrizer
+from pardft.pseudo.formfactors import FormFactors
+from pardft.scf.discretization import Discretization
+from pardft.scf.model import Model
+from pardft.terms.ewald import Ewald
+from pardft.terms.hartree import Hartree
+from pardft.terms.kinetic import Kinetic
+from pardft.terms.local import LocalPseudopotential
+from pardft.terms.projectors import NonlocalPseudopotential
+from pardft.terms.term import Term
+from pardft.terms.xc import ExchangeCorrelation
+from pardft.timing import timed
+
+NEGLIGIBLE_WEIGHT = 1e-15
+
+
+class Channel(NamedTuple):
+    """A spin and a k-point. It indexes arrays (spins, k-points, ...)."""
+
+    spin: int
+    k: int
+
+
+def deal_channels(kpoints: int, spins: int, pools: int, pool: int) -> list[Channel]:
+    """A pool's channels. Neighbouring k-points cost alike, so they go to different pools; spins stay together."""
+    order = [Channel(spin, k) for first in range(pools) for k in range(first, kpoints, pools) for spin in range(spins)]
+    return order[share(even_bounds(len(order), pools), pool)]
+
+
+def occupied_count(weights: Array) -> int:
+    """How many bands there are up to the last that matters, for weights (..., bands)."""
+    matters = np.flatnonzero((np.abs(np.atleast_2d(weights)) > NEGLIGIBLE_WEIGHT).any(axis=0))
+    return int(matters[-1]) + 1 if len(matters) else 0
+
+
+class KohnSham:
+    @timed("set-up")
+    def __init__(self, model: Model, discretization: Discretization, ranks: ProcessGrid) -> None:
+        self.model, self.discretization, self.ranks = model, discretization, ranks
+        self.kpoints = kpoints = discretization.kpoints
+        self.grid = grid = Grid(
+            model.structure, np.sqrt(2 * discretization.density_cutoff), discretization.shape, ranks
+        )
+        self.symmetrize = Symmetrizer(grid, discretization.symmetry)
+
+        # Products of orbitals need no more than twice their radius, whatever grid the density has.
+        radius = np.sqrt(2 * discretization.cutoff)
+        self.smooth = smooth = grid.coarse(2 * radius)
+
+        channels = deal_channels(len(kpoints), model.spins, ranks.layout.k, ranks.pool_index)
+        at_k = {k: Basis(smooth, kpoints.points[k], discretization.cutoff, kpoints.is_gamma) for k in {c.k for c in channels}}
+        self.bases = {channel: at_k[channel.k] for channel in channels}
+
+        factors = {pseudo: FormFactors(pseudo, radius, grid.radius) for pseudo in set(model.pseudos.values())}
+        self.species = species = {label: factors[model.pseudos[label]] for label in model.structure.atoms_of}
+        self.atoms = Superposition(grid, {label: Spherical.of(f.valence) for label, f in species.items()})
+        self.terms: list[Term] = [
+            Kinetic(grid),
+            LocalPseudopotential(grid, species),
+            NonlocalPseudopotential(grid, species),
+            Hartree(grid),
+            ExchangeCorrelation(grid, species, model.functional),
+            Ewald(grid, model.ionic_charges),
+        ]
+
+    def collect(self, values: Mapping[Channel, Array], bands: int) -> Array:
+        """Every pool's values as one array (spins, k-points, bands) on every rank."""
+        table = np.zeros((self.model.spins, len(self.kpoints), bands))
+        if self.ranks.pool.is_root:
+            for channel, row in values.items():
+                table[channel] = row
+        return self.ranks.world.sum(table)
+
+    @timed("density")
+    def densities(self, orbitals: Mapping[Channel, Orbitals], weights: Array) -> list[Field]:
+        """Σ weight |ψ|², symmetrised, for each set of weights (sets, spins, k-points, bands)."""
+        grid = self.smooth
+        sets = np.zeros((len(weights), self.model.spins, len(self.grid)), complex)
+        for spin in range(self.model.spins):
+            slabs = np.zeros((len(weights), grid.slab_planes[self.ranks.g.rank], *grid.local_shape[1:]))
+            for channel, block in orbitals.items():
+                if channel.spin == spin:
+                    count = occupied_count(weights[:, spin, channel.k])
+                    block[:count].add_density(weights[:, spin, channel.k, :count], slabs)
+            for coefficients, slab in zip(sets[:, spin], slabs, strict=True):
+                coefficients[grid.in_parent] = grid.to_fourier(grid.sum_slabs(slab))
+                coefficients[:] = self.symmetrize(coefficients)
+        return [Field(self.grid, sum_and_difference(by_spin)) for by_spin in sets]

@@ -1,0 +1,71 @@
+"""A model of how the electrons screen a change of the density, to precondition mixing.
+
+States at the Fermi level respond in proportion to their local density D(r), as in Herbst and Levitt,
+J. Phys.: Condens. Matter 33, 085503 (2021). Bound electrons respond like a plasmon pole with a gap. Both vanish
+in vacuum, so one model serves metals, insulators, slabs and molecules:
+
+    -χ₀ = L (D - |D⟩⟨D| / ∫D) L + P n P,    with L and P diagonal in G.
+"""
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.planewave.field import Field
+from pardft.planewave.grid import Grid
+from pardft._tune import T
+
+_RADIUS = T("rad", 5.0)  # 1/bohr; shorter waves are hardly screened
+_TOLERANCE = 1e-3
+_MAX_STEPS = 100
+
+
+class Screening:
+    """Solves (1 - χ₀ v) x = residual by conjugate gradients on a coarse grid."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid.coarse(_RADIUS)
+        q2 = self.grid.norms**2
+        self.root_coulomb = np.sqrt(4 * np.pi * self.grid.inverse_squares())
+        fade = 1 - (q2 / _RADIUS**2) ** 2
+        self.free = self.root_coulomb * fade / np.sqrt(1 + (q2 / T("q0", 3.0) ** 2) ** 2)
+        self.bound = fade * np.sqrt(4 * np.pi / (T("gap", 0.2) ** 2 + T("vf", 0.3) * q2 + q2**2 / 4)) * (q2 > 0)
+
+    def _local(self, field: Field) -> Array:
+        return np.maximum(self.grid.to_real(field.scalar[self.grid.in_parent]), 0)
+
+    def __call__(self, residual: Array, density: Field, fermi_density: Field | None) -> Array:
+        """The change of density that would remove the residual (this rank's G), if the model were exact."""
+        grid, volume = self.grid, self.grid.structure.volume
+        valence = self._local(density)
+        valence = T("bound", 1.0) * valence / (1 + valence / T("sat", 0.1))  # dense regions are tightly bound
+        states = 0 * valence if fermi_density is None else self._local(fermi_density) * T("ldos", 1.0)
+        total_states = grid.integrate(states)
+
+        def dielectric(x: Array) -> Array:
+            """1 - √v χ₀ √v, which is symmetric and positive."""
+            result = x + self.bound * grid.to_fourier(valence * grid.to_real(self.bound * x))
+            if total_states > 1e-6:
+                potential = grid.to_real(self.free * x)
+                fermi_shift = grid.integrate(states * potential) / total_states
+                result += self.free * grid.to_fourier(states * (potential - fermi_shift))
+            return result
+
+        def dot(a: Array, b: Array) -> float:
+            return grid.total((a.conj() * b).real)
+
+        uniform = 1 + (self.free**2 * total_states + self.bound**2 * grid.integrate(valence)) / volume
+        remainder = self.root_coulomb * residual[self.grid.in_parent]
+        solution, direction = np.zeros_like(remainder), remainder / uniform
+        size = dot(remainder, direction)
+        for _ in range(_MAX_STEPS):
+            if dot(remainder, remainder / uniform**2) <= T("cg", 1e-2) ** 2 * dot(solution, solution):
+                break
+            image = dielectric(direction)
+            step = size / dot(direction, image)
+            solution += step * direction
+            remainder -= step * image
+            previous, size = size, dot(remainder, remainder / uniform)
+            direction = remainder / uniform + size / previous * direction
+        result = residual.copy()
+        result[self.grid.in_parent] = solution * grid.norms / np.sqrt(4 * np.pi)
+        return result

@@ -1,0 +1,1 @@
+"""What a user can ask for, from the input to the files written."""

@@ -1,0 +1,176 @@
+"""From settings to a model and its k-points, choosing whatever the input leaves open."""
+
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.crystal.elements import element_of
+from pardft.crystal.kpoints import KPoints, monkhorst_pack
+from pardft.crystal.structure import Structure
+from pardft.errors import InputError
+from pardft.io.schema import Settings
+from pardft.io.source import Source
+from pardft.pseudo.data import Pseudopotential
+from pardft.pseudo.read import parse_pseudopotential
+from pardft.scf.model import Model
+from pardft.scf.smearing import SMEARINGS
+from pardft.units import ANGSTROM, EV
+from pardft.xc.functional import NAMES, Functional, functional
+
+MOST_KPOINTS = 1_000_000
+
+
+class Precision(NamedTuple):
+    k_spacing: float  # 1/bohr, with 2π
+    width: float  # of the smearing in a solid
+    tolerance: float  # for each atom
+
+
+PRECISIONS = {
+    "fast": Precision(0.30 / ANGSTROM, 0.2 * EV, 1e-7),
+    "normal": Precision(0.18 / ANGSTROM, 0.1 * EV, 1e-9),
+    "precise": Precision(0.10 / ANGSTROM, 0.05 * EV, 1e-11),
+}
+_MOLECULE_WIDTH = 0.02 * EV
+# Starting moments on the high side: a moment that is too large shrinks, but one that is too small may vanish.
+_MAGNETIC = {"V": 2.0, "Cr": 4.0, "Mn": 4.5, "Fe": 4.0, "Co": 3.0, "Ni": 2.0, "Eu": 7.0, "Gd": 7.0}
+
+
+def _structure(source: Source, settings: Settings) -> Structure:
+    keys = settings.structure
+    if keys.cell is None or keys.species is None or (keys.positions is None) == (keys.fractional_positions is None):
+        raise InputError(
+            f"{source.name}: [structure] needs `file`, or `cell`, `species` and one of `positions` and "
+            "`fractional_positions`"
+        )
+    with np.errstate(all="ignore"):
+        positions = keys.positions if keys.fractional_positions is None else keys.fractional_positions @ keys.cell
+    assert positions is not None
+    if len(keys.cell) != 3:
+        raise InputError(f"{source.where('structure.cell')}: give three vectors")
+    for name, values in (("positions", positions), ("moments", keys.moments)):
+        if values is not None and len(values) != len(keys.species):
+            raise InputError(f"{source.name}: {len(keys.species)} atoms have {len(values)} {name}; give one each")
+    structure = Structure(keys.cell, keys.species, positions)
+    try:
+        structure.check()
+    except InputError as error:
+        raise InputError(f"{source.name}: {error}") from None
+    if not all(keys.periodic):
+        source.warnings.append("the cell is repeated along all three vectors, so the atoms feel their periodic images")
+    return structure
+
+
+def _pseudopotentials(source: Source, structure: Structure) -> dict[str, Pseudopotential]:
+    by_text: dict[str, Pseudopotential] = {}
+    pseudos = {}
+    for species in structure.atoms_of:
+        name, text = source.pseudo_files[species]
+        if text not in by_text:
+            by_text[text] = parse_pseudopotential(text, name)
+        pseudos[species] = by_text[text]
+        if element_of(species) not in (None, pseudos[species].element):
+            raise InputError(
+                f"{name} is for {pseudos[species].element}, but the species {species} is {element_of(species)}; "
+                "use that element's file, or correct the label"
+            )
+    return pseudos
+
+
+def _functional(source: Source, settings: Settings, pseudos: dict[str, Pseudopotential]) -> Functional:
+    made_for = {source.pseudo_files[s][0]: pseudo.functional for s, pseudo in pseudos.items() if pseudo.functional}
+    listing = ", ".join(f"{name} is for {xc}" for name, xc in made_for.items())
+    if settings.xc is None and made_for:
+        if len(set(made_for.values())) > 1:
+            raise InputError(f"the pseudopotentials disagree on the functional ({listing}); set xc (input_dft)")
+        if not set(made_for.values()) <= set(NAMES):
+            raise InputError(f"{listing}, a functional that is not supported; use other files, or set xc (input_dft)")
+    name = settings.xc or next(iter(made_for.values()), "pbe")
+    for file, xc in made_for.items():
+        if xc != name:
+            source.warnings.append(f"{file} was made for the functional {xc}, but this run uses {name}")
+    return functional(name, settings.alpha)
+
+
+def _moments(source: Source, settings: Settings, species: tuple[str, ...], charges: Array) -> Array | None:
+    """Each atom's starting moment, or None for no spin."""
+    spin, moments, values = settings.spin, settings.structure.moments, settings.occupations.values
+    if spin.polarization is not None:
+        if moments is not None:
+            raise InputError(f"{source.where('spin.polarization')}: the structure has moments too; keep one of them")
+        moments = charges * [spin.polarization.get(label, 0.0) for label in species]
+    asked = spin.total_moment is not None or (moments is not None and moments.any())
+    if spin.polarized is False:
+        if asked:
+            source.warnings.append("spin.polarized is false, so the moments are ignored")
+        return None
+    if asked or (values is not None and len(values) == 2):
+        return np.zeros(len(species)) if moments is None else moments
+    if moments is not None:  # all zero
+        return moments if spin.polarized else None
+    guess = np.array([_MAGNETIC.get(element_of(label) or "", 0.0) for label in species])
+    molecule, odd = not any(settings.structure.periodic), (charges.sum() - settings.charge) % 2 != 0
+    if not guess.any():
+        if not (spin.polarized or (molecule and (odd or len(species) <= 2))):  # atoms, and dimers such as O₂
+            return None
+        guess = np.minimum(charges / 2, 1.0)
+    if not spin.polarized and (values is not None or settings.occupations.smearing == "none"):
+        source.warnings.append("this system may be magnetic but runs without spin; see spin.polarized")
+        return None
+    source.notes.append("chose spin, with parallel starting moments; see spin.polarized and structure.moments")
+    return guess
+
+
+def build_model(source: Source, settings: Settings) -> Model:
+    """What is chosen and what is doubtful is added to the source's notes and warnings."""
+    structure = _structure(source, settings)
+    pseudos = _pseudopotentials(source, structure)
+    keys = settings.occupations
+    smearing = keys.smearing or ("gaussian" if keys.values is None else "none")
+    if keys.values is not None and smearing != "none":
+        raise InputError(f"{source.where('occupations.values')}: given occupations cannot be smeared; keep one")
+    usual_width = PRECISIONS[settings.precision].width if any(settings.structure.periodic) else _MOLECULE_WIDTH
+    moments = _moments(source, settings, structure.species, np.array([pseudos[s].charge for s in structure.species]))
+    model = Model(
+        structure,
+        pseudos,
+        _functional(source, settings, pseudos),
+        charge=settings.charge,
+        moments=moments,
+        total_moment=None if moments is None else settings.spin.total_moment,
+        smearing=SMEARINGS.get(smearing),
+        width=0.0 if smearing == "none" else keys.width or usual_width,
+        occupations=keys.values,
+    )
+    try:
+        model.check()
+    except InputError as error:
+        raise InputError(f"{source.name}: {error}") from None
+    return model
+
+
+def build_kpoints(source: Source, settings: Settings, structure: Structure) -> KPoints:
+    """All points, before symmetry."""
+    keys = settings.kpoints
+    if keys.points is not None:
+        weights = np.ones(len(keys.points)) if keys.weights is None else keys.weights
+        if keys.grid or any(keys.shift):
+            raise InputError(f"{source.where('kpoints.points')}: give a list or a grid, not both")
+        if len(weights) != len(keys.points) or weights.min() < 0 or weights.sum() <= 0:
+            raise InputError(f"{source.where('kpoints.weights')}: give one for each point, none negative, not all 0")
+        if np.abs(keys.points).max() > 100:
+            raise InputError(f"{source.where('kpoints.points')}: a point is over 100 zones away; check the units")
+        return KPoints(keys.points, weights / weights.sum())
+    grid = keys.grid
+    if grid is None:
+        counts = np.ceil(np.linalg.norm(structure.reciprocal, axis=1) / PRECISIONS[settings.precision].k_spacing - 1e-6)
+        grid = tuple(int(n) for n in np.where(settings.structure.periodic, np.maximum(counts, 1), 1))
+        source.notes.append(f"chose the k-grid {list(grid)} for precision = {settings.precision}")
+    if prod(grid) > MOST_KPOINTS:
+        raise InputError(
+            f"{source.where('kpoints.grid')}: {prod(grid):.3g} k-points would need at least {prod(grid) / 1e6:.3g} GB "
+            f"of memory, and the limit is {MOST_KPOINTS} points; use a coarser grid"
+        )
+    return monkhorst_pack(grid, keys.shift)

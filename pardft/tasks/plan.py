@@ -1,0 +1,126 @@
+"""Everything that is decided before computing: the model, its basis, the layout, and whether it fits."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from pardft.errors import InputError
+from pardft.io.schema import Settings, Table
+from pardft.io.source import Source
+from pardft.parallel.comm import Comm
+from pardft.parallel.layout import Layout
+from pardft.parallel.machine import memory_per_rank
+from pardft.scf.discretization import Discretization, default_bands, discretize
+from pardft.scf.memory import peak_bytes
+from pardft.scf.model import Model
+from pardft.scf.performance import best_layout
+from pardft.scf.smearing import SMEARINGS
+from pardft.scf.workload import Workload, estimate_workload
+from pardft.tasks.build import PRECISIONS, build_kpoints, build_model
+from pardft.timing import timed
+from pardft.units import EV
+
+MOST_POINTS_ON_AN_AXIS = 8192
+_LARGEST_POINT_GROUP = 48
+
+
+@dataclass(frozen=True)
+class Plan:
+    source: Source
+    settings: Settings
+    model: Model
+    discretization: Discretization
+    workload: Workload
+    layout: Layout
+    tolerance: float
+    identity: Table  # what another run must share with this one to continue it
+
+
+def _refuse_if_too_large(source: Source, work: Workload, layout: Layout, available: float, cutoff: float) -> None:
+    needed = peak_bytes(work, layout)
+    if needed > available or max(work.shape) > MOST_POINTS_ON_AN_AXIS:
+        limit = f"{available / 1e9:.3g} GB are available" if needed > available else "the grid is over the limit"
+        raise InputError(
+            f"{source.name}: this run needs at least {needed / 1e9:.3g} GB of memory on each of {layout.ranks} ranks, "
+            f"but {limit}. The cutoff of {cutoff / EV:.6g} eV makes a grid of {' × '.join(map(str, work.shape))} points, "
+            f"for {work.bands} bands at {work.kpoints} or more k-points. Lower the cutoff (check its unit), the "
+            "k-points or the bands, or use more nodes"
+        )
+
+
+def _digest(*arrays: object) -> str:
+    return hashlib.sha256(b"".join(np.asarray(array, "<f8").tobytes() for array in arrays)).hexdigest()[:16]
+
+
+def _identity(model: Model, settings: Settings, discretization: Discretization, kpoints: list[object]) -> Table:
+    """The things that decide the answer, by their names in messages. Symmetry and the band count are not among them."""
+    pseudos = [model.pseudos[species] for species in model.structure.atoms_of]
+    return {
+        "species": list(model.structure.species),
+        "cell": model.structure.cell.tolist(),
+        "positions": model.structure.positions.tolist(),
+        "pseudopotentials": [[p.charge, float(p.local @ p.dr), float(np.trace(p.coupling))] for p in pseudos],
+        "functional": model.functional.name + (f" {settings.alpha!r}" if model.functional.name == "xalpha" else ""),
+        "charge": model.charge,
+        "spin": [] if model.moments is None else model.moments.tolist(),
+        "total moment": [] if model.total_moment is None else [model.total_moment],
+        "smearing": next((name for name, kind in SMEARINGS.items() if kind is model.smearing), "none"),
+        "smearing width": model.width,
+        "occupations": [] if model.occupations is None else model.occupations.tolist(),
+        "cutoff": [discretization.cutoff, discretization.density_cutoff],
+        "k-points": _digest(*kpoints),
+    }
+
+
+def differences(identity: Table, other: Table) -> list[str]:
+    """The names of the things in which two calculations differ."""
+
+    def same(a: object, b: object) -> bool:
+        x, y = np.asarray(a), np.asarray(b)
+        return a == b or (x.shape == y.shape and x.dtype.kind == y.dtype.kind == "f" and np.allclose(x, y, 1e-10, 1e-10))
+
+    return [name for name, value in other.items() if not same(value, identity.get(name))]
+
+
+@timed("set-up")
+def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: int | None = None) -> Plan:
+    """Collective. With `ranks`, it is for a job of that size elsewhere, whose memory is not known."""
+    settings = source.settings()
+    model = build_model(source, settings)
+    kpoints = build_kpoints(source, settings, model.structure)
+    if (cutoff := settings.basis.cutoff) is None:
+        raise InputError(f'{source.name}: the cutoff is missing; set basis.cutoff, as in --set basis.cutoff="30 Ha"')
+    density_cutoff = settings.basis.density_cutoff or 4 * cutoff
+    history = settings.scf.history if settings.scf.mixing == "anderson" else 0
+    available = np.inf if ranks else -world.max(-memory_per_rank(world.ranks_on_this_node()))
+    ranks = ranks or world.size
+    if layout and layout.ranks != ranks:
+        raise InputError(f"--layout {layout} needs {layout.ranks} ranks, but the job has {ranks}; make them agree")
+
+    def fitted(count: int, bands: int, shape: tuple[int, ...] | None, symmetric: bool) -> tuple[Workload, Layout]:
+        work = estimate_workload(model, cutoff, density_cutoff, count, kpoints.is_gamma, bands, history, shape, symmetric)
+        choice = layout or best_layout(work, ranks, available)
+        _refuse_if_too_large(source, work, choice, available, cutoff)
+        return work, choice
+
+    # First with the fewest k-points that symmetry could leave, since even finding them may be too much.
+    bands = settings.occupations.bands or default_bands(model)
+    fitted(-(-len(kpoints) // _LARGEST_POINT_GROUP), bands, settings.basis.fft_grid, False)
+    found = world.decide(
+        lambda: discretize(
+            model,
+            cutoff,
+            kpoints,
+            density_cutoff=density_cutoff,
+            shape=settings.basis.fft_grid,
+            bands=bands,
+            use_symmetry=settings.symmetry.enabled,
+            time_reversal=settings.symmetry.time_reversal,
+            tolerance=settings.symmetry.tolerance,
+        )
+    )
+    work, layout = fitted(len(found.kpoints), found.bands, found.shape, len(found.symmetry) > 1)
+    tolerance = settings.scf.tolerance or PRECISIONS[settings.precision].tolerance * len(model.structure.species)
+    identity = _identity(model, settings, found, [np.round(kpoints.points, 9) + 0.0, np.round(kpoints.weights, 12)])
+    return Plan(source, settings, model, found, work, layout, tolerance, identity)

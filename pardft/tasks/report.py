@@ -1,0 +1,110 @@
+"""What the log says."""
+
+import time
+
+import numpy as np
+
+from pardft import timing
+from pardft.io.log import Log
+from pardft.io.store import io_driver
+from pardft.kernels import kernels
+from pardft.parallel.comm import Comm
+from pardft.parallel.machine import peak_memory
+from pardft.scf.memory import checkpoint_bytes, peak_bytes
+from pardft.scf.model import Model
+from pardft.scf.observables import Observables
+from pardft.scf.state import State
+from pardft.tasks.plan import Plan
+from pardft.units import ANGSTROM, EV, GPA, RYDBERG
+
+
+def _row(values: object, decimals: int = 6) -> str:
+    return "".join(f"{value:{decimals + 7}.{decimals}f}" for value in np.round(np.asarray(values), decimals) + 0.0)
+
+
+def _matrix(log: Log, label: str, rows: object, decimals: int = 6) -> None:
+    for index, row in enumerate(np.asarray(rows)):
+        log.item("" if index else label, _row(row, decimals))
+
+
+def report_plan(log: Log, plan: Plan) -> None:
+    model, basis, work, structure = plan.model, plan.discretization, plan.workload, plan.model.structure
+    log.heading("System")
+    if plan.settings.title:
+        log.item("Title", " ".join(plan.settings.title.split()))
+    log.item("Atoms", structure.formula)
+    _matrix(log, "Cell (Å)", structure.cell / ANGSTROM)
+    log.item("Volume", f"{structure.volume / ANGSTROM**3:.4f} Å³")
+    for species, pseudo in model.pseudos.items():
+        log.item(f"Pseudopotential {species}", f"{plan.source.pseudo_files[species][0]} (valence {pseudo.charge:g})")
+    log.item("Functional", model.functional.name)
+    log.item("Electrons", f"{model.electrons:g}" + (f" (charge {model.charge:+g})" if model.charge else ""))
+    moment = "free" if model.total_moment is None else f"fixed at {model.total_moment:g}"
+    log.item("Spin", "none" if model.spins == 1 else f"collinear, moment {moment}")
+    smearing = f"{plan.identity['smearing']} smearing of {model.width / EV:.4g} eV"
+    log.item("Occupations", smearing if model.smearing else "fixed")
+
+    log.heading("Basis")
+    log.item("Cutoff", f"{basis.cutoff / EV:.1f} eV = {basis.cutoff:.4g} Ha = {basis.cutoff / RYDBERG:.4g} Ry")
+    log.item("Plane waves", f"about {work.coefficients * (1 + work.real):.0f}" + ", real orbitals" * work.real)
+    log.item("FFT grid", " × ".join(map(str, basis.shape)))
+    log.item("Symmetry", f"{basis.symmetry.name}, {len(basis.symmetry)} operations" if len(basis.symmetry) > 1 else "none")
+    log.item("k-points", f"{len(basis.kpoints)} irreducible")
+    log.item("Bands", basis.bands)
+
+    log.heading("Machine")
+    log.item("Layout", f"{plan.layout} on {plan.layout.ranks} rank{'s' * (plan.layout.ranks > 1)}")
+    log.item("Memory per rank", f"{peak_bytes(work, plan.layout) / 1e6:.0f} MB (estimated)")
+    log.item("Checkpoint", f"up to {checkpoint_bytes(work) / 1e6:.0f} MB, {io_driver()} driver")
+    log.item("Kernels", kernels.description)
+    notes, warnings = [*plan.source.notes, *basis.notes], [*plan.source.warnings, *basis.warnings]
+    if notes or warnings:
+        log()
+    for note in notes:
+        log.note(note)
+    for warning in warnings:
+        log.warn(warning)
+
+
+def report_iteration_heading(log: Log, plan: Plan) -> None:
+    log.heading(f"Self-consistent field, to an error of {plan.tolerance / EV:.1e} eV")
+    log("  iteration    free energy (eV)   error (eV)   time (s)" + "   moment (μB)" * (plan.model.spins == 2))
+
+
+def report_iteration(log: Log, state: State, start: float) -> None:
+    """Collective."""
+    moment = "".join(f"{value:14.4f}" for value in state.density.integrals()[1:])
+    log(f"{state.iteration:11}{state.free_energy / EV:20.8f}{state.error / EV:13.2e}{time.time() - start:11.1f}{moment}")
+
+
+def report_results(log: Log, model: Model, state: State, found: Observables) -> None:
+    assert state.filling is not None
+    log.heading("Results" if state.converged else "Results, NOT CONVERGED")
+    for name, energy in found.energies.items():
+        log.item(f"  {name}", f"{energy / EV:18.8f} eV")
+    log.item("Free energy", f"{found.free_energy / EV:18.8f} eV = {found.free_energy / RYDBERG:.8f} Ry")
+    if model.smearing:
+        log.item("Energy at zero smearing", f"{found.energy / EV:18.8f} eV")
+    log.item("Fermi level" if model.smearing else "Highest occupied level", f"{state.filling.fermi_level / EV:14.4f} eV")
+    if found.band_gap is not None:
+        log.item("Gap on these k-points", f"{found.band_gap / EV:14.4f} eV")
+    if found.moments is not None:
+        log.item("Magnetic moment", f"{found.moments[0]:14.4f} μB, absolute {found.moments[1]:.4f} μB")
+    log.heading("  Forces (eV/Å)")
+    for number, (species, force) in enumerate(zip(model.structure.species, found.forces, strict=True), 1):
+        log.item(f"{number:5} {species}", _row(force * ANGSTROM / EV))
+    log()
+    _matrix(log, "Stress (GPa)", found.stress / GPA, 4)
+    log.item("Pressure (GPa)", _row([-np.trace(found.stress) / 3 / GPA], 4))
+
+
+def report_cost(log: Log, world: Comm, start: float) -> None:
+    """Collective."""
+    memory, total = world.max(peak_memory()), time.time() - start
+    log.heading("Time on rank 0")
+    parts = {**timing.seconds, "start-up and other": total - sum(timing.seconds.values())}
+    for label, seconds in sorted(parts.items(), key=lambda part: -part[1]):
+        if seconds >= 0.005 * total:
+            log.item(label, f"{seconds:10.2f} s {100 * seconds / total:4.0f} %")
+    log.item("Total", f"{total:10.2f} s")
+    log.item("Peak memory of a rank", f"{memory / 1e6:10.0f} MB")

@@ -1,0 +1,66 @@
+"""E = Σ f ⟨ψ|β_i⟩ D_ij ⟨β_j|ψ⟩, the nonlocal part of the pseudopotentials."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.planewave.basis import Basis
+from pardft.planewave.centred import CentredFunctions, Site
+from pardft.planewave.grid import Grid
+from pardft.planewave.orbitals import Orbitals
+from pardft.pseudo.formfactors import FormFactors
+from pardft.terms.term import Action, Contribution, Electrons, Term
+from pardft.timing import timed
+
+
+class NonlocalPseudopotential(Term):
+    name = "nonlocal"
+
+    def __init__(self, grid: Grid, species: Mapping[str, FormFactors]) -> None:
+        self.grid, self.species = grid, species
+        self._functions: dict[Basis, CentredFunctions] = {}
+
+    def _projectors(self, basis: Basis) -> CentredFunctions:
+        if basis not in self._functions:
+            self._functions[basis] = CentredFunctions(basis, {s: f.projectors for s, f in self.species.items()})
+        return self._functions[basis]
+
+    def _coupled(self, sites: list[Site], projections: Array) -> Array:
+        return np.concatenate([self.species[site.species].coupling @ projections[site.rows] for site in sites])
+
+    def operator(self, basis: Basis) -> Action:
+        projectors = self._projectors(basis)
+        kept: dict[np.dtype, list[tuple[list[Site], Orbitals]]] = {}
+
+        @timed("projectors")
+        def act(orbitals: Orbitals, result: Orbitals) -> None:
+            precision = orbitals.precision
+            if len(projectors.blocks) == 1 and precision not in kept:
+                kept[precision] = list(projectors.each_block(precision))
+            for sites, block in kept.get(precision) or projectors.each_block(precision):
+                block.combine(self._coupled(sites, block.overlap(orbitals)), result, add=True)
+
+        return act
+
+    def contribution(self, electrons: Electrons) -> Contribution:
+        """dE = 2 Re Σ_i ⟨dβ_i|y_i⟩ with y_i = Σ f ψ ⟨ψ|β_j⟩ D_ji, so one product serves all forces and strains."""
+        energy, forces, stress = 0.0, np.zeros_like(self.grid.structure.positions), np.zeros((3, 3))
+        for orbitals, weights in electrons.occupied:
+            projectors, vectors = self._projectors(orbitals.basis), orbitals.basis.vectors
+            by_form = {species: np.zeros_like(forms) for species, forms in projectors.forms.items()}
+            for sites, block in projectors.each_block(orbitals.precision):
+                projections = block.overlap(orbitals)
+                coupled = self._coupled(sites, projections).conj() * weights
+                energy += np.sum(coupled * projections).real / orbitals.basis.comm.size
+                partners = orbitals.combine(coupled.T, out=block).coefficients
+                for (atom, species, rows), phase in zip(sites, projectors.phases(sites).conj(), strict=True):
+                    centred = partners[rows]
+                    centred *= phase
+                    centred *= projectors.factors[species].conj()
+                    forces[atom] += 2 * vectors @ np.einsum("fn,fn->n", projectors.forms[species], centred.imag)
+                    by_form[species] += centred.real
+            for species, derivative in by_form.items():
+                stress -= 2 * projectors.form_gradient(species, derivative) @ vectors.T
+        energy, forces, stress = map(self.grid.comm.sum, (energy, forces, stress))
+        return Contribution(energy, forces, (stress - energy * np.eye(3)) / self.grid.structure.volume)

@@ -1,0 +1,55 @@
+"""What a term of the energy is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pardft.arrays import Array
+from pardft.planewave.basis import Basis
+from pardft.planewave.field import Field
+from pardft.planewave.orbitals import Orbitals
+
+
+@dataclass(frozen=True)
+class Electrons:
+    """The whole density, and this pool's orbitals with their weights: occupation times k-point weight."""
+
+    density: Field
+    occupied: list[tuple[Orbitals, Array]]
+
+
+class Contribution(NamedTuple):
+    """The same on every rank. Derivatives are at fixed coefficients of the orbitals."""
+
+    energy: float
+    forces: Array | float  # (atoms, 3)
+    stress: Array  # (3, 3), the derivative by strain over the volume
+
+
+class Diagonal(NamedTuple):
+    """An operator that multiplies each coefficient, given on the whole columns of the basis's transform."""
+
+    values: Array
+
+
+# Any other operator: called with orbitals and a result, it adds its action to the result.
+Action = Callable[[Orbitals, Orbitals], None]
+
+
+class Term(ABC):
+    """A term acts on orbitals through a local potential, which all terms share one FFT for, or an operator."""
+
+    name: str
+
+    def potential(self, density: Field) -> tuple[float, Field | None]:
+        """The part of the energy that needs no orbitals, and its derivative by the density."""
+        return 0.0, None
+
+    def operator(self, basis: Basis) -> Diagonal | Action | None:
+        """The term's operator at one k-point, apart from its local potential."""
+        return None
+
+    @abstractmethod
+    def contribution(self, electrons: Electrons) -> Contribution:
+        """The whole energy of the term, with forces and stress. Collective over all ranks."""

@@ -1,0 +1,78 @@
+"""Local functionals. Each returns an energy per volume, in hartree atomic units."""
+
+from collections.abc import Callable
+from math import pi
+from typing import Any
+
+from pardft.xc.autodiff import Value, arctan, log, log1p, sqrt, where_below
+from pardft.xc.gas import Gas
+
+EXCHANGE = -0.75 * (3 / pi) ** (1 / 3)
+_CURVATURE = 4 / (9 * (2 ** (1 / 3) - 1))  # f''(0) of the spin interpolation
+
+
+def slater(gas: Gas, alpha: float = 2 / 3) -> Value:
+    """Exchange of the uniform gas; another α makes it Slater's Xα, Phys. Rev. 81, 385 (1951)."""
+    return gas.spin_scaled(lambda n43, _: 1.5 * alpha * EXCHANGE * n43)
+
+
+def perdew_zunger(gas: Gas) -> Value:
+    """Phys. Rev. B 23, 5048 (1981)."""
+    rs, root, log_rs = gas.rs, sqrt(gas.rs), log(gas.rs)
+
+    def fit(gamma: float, beta1: float, beta2: float, a: float, b: float, c: float, d: float) -> Value:
+        return where_below(rs, 1, (a + c * rs) * log_rs + b + d * rs, gamma / (1 + beta1 * root + beta2 * rs))
+
+    energy = fit(-0.1423, 1.0529, 0.3334, 0.0311, -0.048, 0.0020, -0.0116)
+    if gas.polarized:
+        energy += (fit(-0.0843, 1.3981, 0.2611, 0.01555, -0.0269, 0.0007, -0.0048) - energy) * gas.spin_interpolation
+    return gas.n * energy
+
+
+def _with_stiffness(gas: Gas, fit: Callable[..., Value], sets: list[Any], curvature: float = _CURVATURE) -> Value:
+    """Interpolate in ζ between fits for the paramagnet, the ferromagnet and minus the spin stiffness."""
+    paramagnet = fit(*sets[0])
+    if not gas.polarized:
+        return paramagnet
+    zeta4 = (gas.shares[0] - 1) ** 4
+    correction = (fit(*sets[1]) - paramagnet) * zeta4 + fit(*sets[2]) * (zeta4 - 1) / curvature
+    return paramagnet + gas.spin_interpolation * correction
+
+
+def perdew_wang_per_electron(gas: Gas, more_digits: bool) -> Value:
+    """Phys. Rev. B 45, 13244 (1992). PBE is defined with more digits of four constants than that paper prints."""
+    rs, root = gas.rs, sqrt(gas.rs)
+
+    def fit(a: float, alpha: float, b1: float, b2: float, b3: float, b4: float) -> Value:
+        series = root * (b1 + root * (b2 + root * (b3 + root * b4)))
+        return (-2 * a - 2 * a * alpha * rs) * log1p(0.5 / a / series)
+
+    a = (0.0310907, 0.01554535, 0.0168869) if more_digits else (0.031091, 0.015545, 0.016887)
+    sets = [
+        (a[0], 0.21370, 7.5957, 3.5876, 1.6382, 0.49294),
+        (a[1], 0.20548, 14.1189, 6.1977, 3.3662, 0.62517),
+        (a[2], 0.11125, 10.357, 3.6231, 0.88026, 0.49671),
+    ]
+    return _with_stiffness(gas, fit, sets, _CURVATURE if more_digits else 1.709921)
+
+
+def perdew_wang(gas: Gas) -> Value:
+    return gas.n * perdew_wang_per_electron(gas, more_digits=False)
+
+
+def vosko_wilk_nusair(gas: Gas) -> Value:
+    """Their recommended fit (VWN5), Can. J. Phys. 58, 1200 (1980)."""
+    x = sqrt(gas.rs)
+
+    def fit(a: float, x0: float, b: float, c: float) -> Value:
+        q, inverse = sqrt(4 * c - b * b), 1 / (gas.rs + b * x + c)
+        angle = arctan(q / (2 * x + b)) * (2 / q)
+        pole = log((x - x0) ** 2 * inverse) + (b + 2 * x0) * angle
+        return a * (log(gas.rs * inverse) + b * angle - b * x0 / (x0 * x0 + b * x0 + c) * pole)
+
+    sets = [
+        (0.0310907, -0.10498, 3.72744, 12.9352),
+        (0.01554535, -0.32500, 7.06042, 18.0578),
+        (1 / (6 * pi**2), -0.0047584, 1.13107, 13.0045),
+    ]
+    return gas.n * _with_stiffness(gas, fit, sets)
