@@ -1,6 +1,7 @@
 """What must be settled in a process before NumPy and MPI are loaded."""
 
 import ctypes
+import gc
 import os
 import signal
 import sys
@@ -17,6 +18,11 @@ def prepare_process() -> None:
     threads = os.environ.setdefault("OMP_NUM_THREADS", "1")
     for name in _THREAD_VARIABLES:
         os.environ.setdefault(name, threads)
+    # On one node Open MPI needs no network, and probing for one is most of its start-up.
+    if os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", "") == os.environ.get("OMPI_COMM_WORLD_SIZE"):
+        os.environ.setdefault("OMPI_MCA_pml", "ob1")
+    # Arrays are freed by their reference counts; frequent searches for cycles only slow the imports down.
+    gc.set_threshold(100_000)
     # glibc returns each large array to the system when it is freed, and pays for its pages again on the next.
     with suppress(OSError, AttributeError):
         mallopt = ctypes.CDLL(None).mallopt

@@ -101,7 +101,9 @@ def execute(arguments: Namespace, world: Comm, start: float) -> int:
 
     output = OutputFolder(world.decide(lambda: output_folder(arguments)))
     resume_from, seed_from = _starting_point(arguments, plan, output, world, log)
-    continuing, seed_moves = world.decide(lambda: [_is_same_file(p, output.checkpoint) for p in (resume_from, seed_from)])
+    continuing, seed_moves = world.decide(
+        lambda: [_is_same_file(p, output.checkpoint) for p in (resume_from, seed_from)]
+    )
     if aside := world.decide(lambda: output.prepare(continuing)):
         log.note(f"the earlier run in {output.path} was moved to {aside}; --restart would have continued it")
         seed_from = aside / output.checkpoint.name if seed_moves else seed_from

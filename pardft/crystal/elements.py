@@ -18,8 +18,8 @@ def element_of(label: str) -> str | None:
 
 def aufbau(electrons: float) -> list[tuple[int, int, float]]:
     """Shells (n, l, occupation) filled in Madelung's order."""
-    shells = []
-    for n, l in sorted(((n, l) for n in range(1, 8) for l in range(min(n, 4))), key=lambda s: (sum(s), s[0])):
+    shells, candidates = [], [(n, l) for n in range(1, 8) for l in range(min(n, 4))]
+    for n, l in sorted(candidates, key=lambda shell: (sum(shell), shell[0])):
         if electrons > 0:
             shells.append((n, l, min(electrons, 4 * l + 2)))
             electrons -= 4 * l + 2

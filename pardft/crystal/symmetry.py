@@ -59,7 +59,8 @@ class Symmetry:
             self.rotations, self.translations, self._cartesian(structure), strict=True
         ):
             result[_images(structure, rotation, translation)] += forces @ matrix.T
-        return sum(result[_images(structure, _IDENTITY[0], centring)] for centring in self.centrings) / len(self)
+        shifted = [result[_images(structure, _IDENTITY[0], centring)] for centring in self.centrings]
+        return np.sum(shifted, axis=0) / len(self)
 
     def average_stress(self, structure: Structure, stress: Array) -> Array:
         matrices = self._cartesian(structure)

@@ -75,7 +75,9 @@ def _orbital_datasets(problem: KohnSham, state: State) -> Table:
 
 
 @timed("checkpoints")
-def write_checkpoint(path: Path, source: Source, identity: Table, problem: KohnSham, state: State, mixer: Mixer) -> None:
+def write_checkpoint(
+    path: Path, source: Source, identity: Table, problem: KohnSham, state: State, mixer: Mixer
+) -> None:
     """`identity` is what another run must share with this one to continue it. Collective."""
     structure = problem.model.structure
     summary = {
@@ -126,7 +128,7 @@ def open_checkpoint(path: Path) -> Iterator[Any]:
                 raise InputError(f"{path} is not a pardft checkpoint; check the path")
             if (version := file.attrs["format_version"]) > VERSION:
                 raise InputError(
-                    f"{path} has the newer format version {version}, and this pardft reads up to {VERSION}; upgrade pardft"
+                    f"{path} has the newer format version {version} (this is {VERSION}); upgrade pardft to read it"
                 )
             yield file
     except (OSError, RuntimeError, KeyError, ValueError) as error:

@@ -61,10 +61,8 @@ def _file_of_element(species: str, folders: list[Path]) -> Path | None:
 def _include_pseudopotentials(source: Source, folder: Path, pseudo_dir: Path | None) -> None:
     settings = source.settings()
     keys, labels = settings.pseudopotentials, dict.fromkeys(settings.structure.species or ())
-    if pseudo_dir:
-        folders = [pseudo_dir]
-    else:
-        folders = [] if keys.directory is None else _candidates(keys.directory, folder)
+    in_input = [] if keys.directory is None else _candidates(keys.directory, folder)
+    folders = [pseudo_dir] if pseudo_dir else in_input
     files = keys.files or {}
     for unused in files.keys() - labels.keys() - set(map(element_of, labels)):
         source.warnings.append(f"pseudopotentials.files names {unused}, which is not in the structure")

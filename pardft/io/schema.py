@@ -89,7 +89,8 @@ class OccupationKeys:
         "`none` fills the lowest bands. Else `gaussian`, unless `values` are given.",
     )  # fmt: skip
     width: float | None = key(v.ENERGY, None, "Of the smearing; else set by `precision`.")
-    bands: int | None = key(v.COUNT, None, "How many to compute. With smearing, more are added if the top one fills.")
+    bands: int | None = key(v.COUNT, None, "How many to compute; else the filled ones, and a few more with smearing.")
+    add_bands: bool = key(v.FLAG, True, "With smearing, add bands while the top one is occupied; else only warn.")
     values: Array | None = key(
         v.array("a row of numbers for each spin", v.list_of(v.list_of(v.NUMBER))),
         None,
@@ -116,7 +117,7 @@ class ScfKeys:
 
 @dataclass(frozen=True)
 class CheckpointKeys:
-    every: float = key(v.DURATION, "10min", "Wall time between checkpoints; `\"0s\"` is after every iteration.")
+    every: float = key(v.DURATION, "10min", 'Wall time between checkpoints; `"0s"` is after every iteration.')
 
 
 @dataclass(frozen=True)

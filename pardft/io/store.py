@@ -13,7 +13,7 @@ from pardft.arrays import Array
 from pardft.io.atomic import abandon, commit, partial_name
 from pardft.parallel.comm import Comm
 
-PIECE_BYTES = 2**24  # far below the 2 GiB that one MPI-IO call can move
+PIECE_BYTES = 2**22  # far below the 2 GiB that one MPI-IO call can move
 _HDF5_ERRORS = (OSError, RuntimeError, ValueError, KeyError, TypeError)
 
 

@@ -61,5 +61,9 @@ def read_structure(path: Path, notes: list[str], alerts: list[str]) -> tuple[Tab
     if missing and np.isfinite(atoms.positions).all():
         atoms.center(vacuum=_VACUUM, axis=missing)
         notes.append(f"the structure has no full cell, so it is centred in one with {_VACUUM:g} Å on each side")
-    table = {"cell": atoms.cell.tolist(), "species": atoms.get_chemical_symbols(), "positions": atoms.positions.tolist()}
+    table = {
+        "cell": atoms.cell.tolist(),
+        "species": atoms.get_chemical_symbols(),
+        "positions": atoms.positions.tolist(),
+    }
     return table | ({"moments": moments.tolist()} if moments.any() else {}), atoms.pbc.tolist()

@@ -1,7 +1,7 @@
 """What the kernels need to know of a sphere and a slab."""
 
 import ctypes
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -29,16 +29,26 @@ class Geometry:
     nx: int
     ny: int
     nz: int
-    real: bool
-    holds_origin: bool  # real orbitals only: the first coefficient is G = 0
     planes: int
-    start: Array  # (columns + 1,) where each stored column begins among the coefficients
-    first_z: Array  # (columns,) its lowest Miller index along z
     row_x: Array  # (rows,) the grid indices along x that some column has
     row: Array  # (all_columns,) index into row_x
     y: Array  # (all_columns,) grid index along y
     base: Array  # (all_columns,) in the second stage, a column at plane z is at base + z * stride
     stride: Array
+    # The first stage, which fields do without.
+    real: bool = False
+    holds_origin: bool = False  # real orbitals only: the first coefficient is G = 0
+    start: Array = field(default_factory=lambda: np.zeros(1, int))  # (columns + 1,) where each stored column begins
+    first_z: Array = field(default_factory=lambda: np.zeros(0, int))  # (columns,) its lowest Miller index along z
+
+    @staticmethod
+    def of(shape: tuple[int, ...], planes: int, x: Array, y: Array, bounds: Array, **first_stage: Any) -> "Geometry":
+        """For columns at Miller indices x and y, of which each rank sends those between two `bounds`."""
+        nx, ny, nz = shape
+        widths = np.diff(bounds)
+        row_x, row = np.unique(x % nx, return_inverse=True)
+        base = np.arange(len(x)) + (planes - 1) * np.repeat(bounds[:-1], widths)
+        return Geometry(nx, ny, nz, planes, row_x, row, y % ny, base, np.repeat(widths, widths), **first_stage)
 
     @property
     def columns(self) -> int:

@@ -1,6 +1,8 @@
 // The C interface of the kernels. native.py calls it, and twins.py says in NumPy what each function does.
 #include "columns.hpp"
+#include "fields.hpp"
 #include "planes.hpp"
+#include "products.hpp"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -13,6 +15,11 @@ constexpr int WIDEST = 16, NARROWEST = 16;
 #endif
 
 namespace {
+
+typedef Lanes<double, WIDEST / 8> Doubles;
+typedef std::complex<double> Complex;
+// AVX-512 has 32 vector registers, and the others at least 16.
+typedef Products<Lanes<float, WIDEST / 4>, WIDEST == 64 ? 4 : 2, 6> SingleProducts;
 
 // Calls body with a null pointer to the Lanes of that precision and number of lanes.
 template <class Body>
@@ -66,6 +73,39 @@ EXPORT void add_density(const Geometry* geometry, int is_double, int lanes, int 
         typedef std::remove_pointer_t<decltype(type)> C;
         Planes<C>(*geometry).add_density(static_cast<const C*>(buffer), bands, sets, weights, density);
     });
+}
+
+EXPORT void transform_columns(int nz, long width, int out, Complex* columns) {
+    FieldAxis<Doubles>(nz).strided(columns, width, out);
+}
+
+EXPORT void planes_to_real(const Geometry* geometry, const Complex* buffer, double* values) {
+    const Geometry& g = *geometry;
+    FieldPlane<Doubles> plane(g.nx, g.ny, g.rows);
+    for (long z = 0; z < g.planes; ++z) {
+        std::fill(plane.spectrum.begin(), plane.spectrum.end(), 0);
+        for (int c = 0; c < g.all_columns; ++c) plane.spectrum[g.y[c] * g.rows + g.row[c]] = buffer[g.base[c] + z * g.stride[c]];
+        plane.to_real(values + z * g.ny * g.nx);
+    }
+}
+
+EXPORT void planes_to_fourier(const Geometry* geometry, const double* values, Complex* buffer) {
+    const Geometry& g = *geometry;
+    const double scale = 1.0 / g.nx / g.ny / g.nz;
+    FieldPlane<Doubles> plane(g.nx, g.ny, g.rows);
+    for (long z = 0; z < g.planes; ++z) {
+        plane.to_fourier(values + z * g.ny * g.nx);
+        for (int c = 0; c < g.all_columns; ++c)
+            buffer[g.base[c] + z * g.stride[c]] = plane.spectrum[g.y[c] * g.rows + g.row[c]] * scale;
+    }
+}
+
+EXPORT void inner_products(int m, int n, long size, int complex, const float* left, const float* right, float* result) {
+    SingleProducts::inner(left, m, right, n, size, complex, result);
+}
+
+EXPORT void combine(int m, int n, long size, int complex, int add, const float* rows, const float* matrix, float* out) {
+    (complex ? SingleProducts::combine<true> : SingleProducts::combine<false>)(rows, m, matrix, n, size, add, out);
 }
 
 EXPORT void precondition(int bands, long size, float* __restrict residuals, const float* __restrict kinetic,

@@ -65,15 +65,6 @@ struct Plan {
     }
 };
 
-// Uninitialised, aligned scratch space.
-template <class C>
-struct Scratch {
-    C* data;
-    explicit Scratch(size_t n) : data(new C[n]) {}
-    Scratch(const Scratch&) = delete;
-    ~Scratch() { delete[] data; }
-};
-
 template <class C>
 class Line {
     typedef typename C::Real T;

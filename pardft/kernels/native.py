@@ -11,11 +11,17 @@ from pardft.kernels.geometry import Geometry
 from pardft.kernels.twins import NumpyKernels
 
 _VECTOR_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
+_NARROW = 96  # real columns
 _ARGUMENTS = {
     "to_columns": [c_void_p] + 3 * [c_int] + 2 * [c_void_p],
     "from_columns": [c_void_p] + 3 * [c_int] + 4 * [c_void_p],
     "multiply_planes": [c_void_p] + 2 * [c_int] + 2 * [c_void_p],
     "add_density": [c_void_p] + 4 * [c_int] + 3 * [c_void_p],
+    "transform_columns": [c_int, c_long, c_int, c_void_p],
+    "planes_to_real": 3 * [c_void_p],
+    "planes_to_fourier": 3 * [c_void_p],
+    "inner_products": [c_int, c_int, c_long, c_int] + 3 * [c_void_p],
+    "combine": [c_int, c_int, c_long, c_int, c_int] + 3 * [c_void_p],
     "precondition": [c_int, c_long] + 4 * [c_void_p],
     "complementary_error": [c_long] + 2 * [c_void_p],
 }
@@ -44,6 +50,11 @@ def _address(array: Array, dtype: np.dtype | type) -> int:
 
 def _format(geometry: Geometry, buffer: Array) -> tuple[object, bool, int]:
     return geometry.pointer, buffer.itemsize == 16, buffer.shape[1]
+
+
+def _is_narrow(rows: Array, others: int) -> bool:
+    """Whether a product is of the shape and precision at which the kernels beat BLAS."""
+    return rows.dtype.char in "fF" and rows.size > 0 and 0 < others * rows.itemsize // 4 <= _NARROW
 
 
 class NativeKernels(NumpyKernels):
@@ -91,6 +102,34 @@ class NativeKernels(NumpyKernels):
         self.library.add_density(
             *_format(geometry, buffer), bands, sets, buffer.ctypes.data, weights.ctypes.data, _address(density, float)
         )
+
+    def transform_columns(self, columns: Array, out: bool) -> None:
+        self.library.transform_columns(*columns.shape, out, _address(columns, complex))
+
+    def planes_to_real(self, geometry: Geometry, buffer: Array) -> Array:
+        values = np.empty((geometry.planes, geometry.ny, geometry.nx))
+        self.library.planes_to_real(geometry.pointer, _address(buffer, complex), values.ctypes.data)
+        return values
+
+    def planes_to_fourier(self, geometry: Geometry, values: Array) -> Array:
+        buffer = np.empty(geometry.planes * geometry.all_columns, complex)
+        self.library.planes_to_fourier(geometry.pointer, _address(values, float), buffer.ctypes.data)
+        return buffer
+
+    def inner_products(self, left: Array, right: Array) -> Array:
+        if not _is_narrow(left, len(right)):
+            return super().inner_products(left, right)
+        result = np.empty((len(left), len(right)), left.dtype)
+        addresses = (_address(array, left.dtype) for array in (left, right, result))
+        self.library.inner_products(*result.shape, left[0].nbytes // 4, left.itemsize == 8, *addresses)
+        return result
+
+    def combine(self, rows: Array, matrix: Array, out: Array, add: bool) -> None:
+        if not _is_narrow(rows, len(out)):
+            return super().combine(rows, matrix, out, add)
+        assert matrix.shape == (len(rows), len(out)) and rows.shape[1] == out.shape[1]
+        addresses = (_address(array, rows.dtype) for array in (rows, matrix, out))
+        self.library.combine(*matrix.shape, rows[0].nbytes // 4, rows.itemsize == 8, add, *addresses)
 
     def precondition(self, residuals: Array, kinetic: Array, band_kinetic: Array) -> Array:
         errors = np.empty(len(residuals))

@@ -32,17 +32,6 @@ class Planes {
             prefetch_lanes<0>(buffer + g.base[c] + long(z + 1) * g.stride[c]);
     }
 
-    // Lane j of the result is the sum over the lanes of weighted squares at point j of N.
-    template <int N>
-    static INLINE Vector weighted_sums(const C* points, const C& weights) {
-        if constexpr (N == 1) {
-            return points->re * points->re * weights.re + points->im * points->im * weights.im;
-        } else {
-            C halves = C{weighted_sums<N / 2>(points, weights), weighted_sums<N / 2>(points + N / 2, weights)}.separated();
-            return halves.re + halves.im;
-        }
-    }
-
    public:
     explicit Planes(const Geometry& g)
         : geometry(g), width(g.rows | 1), along_y(g.ny), along_x(g.nx), plane(size_t(g.ny) * width),
@@ -88,7 +77,10 @@ class Planes {
                 for (int set = 0; set < sets; ++set) {
                     double* target = density + ((long(set) * g.planes + z) * g.ny + y) * g.nx;
                     for (int x = 0; x < g.nx; x += W) {
-                        const Vector sums = weighted_sums<W>(points.data + x, lane_weights.data[set]);
+                        const Vector sums = lane_sums<C>([&](int j) LAMBDA_INLINE {
+                            const C &point = points.data[x + j], &weight = lane_weights.data[set];
+                            return point.re * point.re * weight.re + point.im * point.im * weight.im;
+                        });
                         if (x + W <= g.nx) {
                             for (int j = 0; j < W; ++j) target[x + j] += sums[j];
                         } else {

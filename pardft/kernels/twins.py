@@ -62,6 +62,23 @@ class NumpyKernels:
             squares = np.dstack([plane.real**2, plane.imag**2]) if geometry.real else plane.real**2 + plane.imag**2
             density[:, z] += np.einsum("sb,yxb->syx", weights, squares[:, :, : weights.shape[1]])
 
+    def transform_columns(self, columns: Array, out: bool) -> None:
+        """Transform a field's columns (nz, width) in place, unnormalised: out to real space, or back."""
+        columns[:] = np.fft.ifft(columns, axis=0, norm="forward") if out else np.fft.fft(columns, axis=0)
+
+    def planes_to_real(self, geometry: Geometry, buffer: Array) -> Array:
+        """A real field (planes, ny, nx) from its columns with x ≥ 0, which are already transformed along z."""
+        rows = np.zeros((geometry.planes, geometry.ny, geometry.rows), complex)
+        rows[:, geometry.y, geometry.row] = buffer[_all_places(geometry)]
+        return np.fft.irfft(np.fft.ifft(rows, axis=1, norm="forward"), geometry.nx, norm="forward")
+
+    def planes_to_fourier(self, geometry: Geometry, values: Array) -> Array:
+        """The reverse of `planes_to_real`, divided by the number of points of the whole grid."""
+        rows = np.fft.fft(np.fft.rfft(values, norm="forward")[:, :, : geometry.rows], axis=1, norm="forward")
+        buffer = np.empty(geometry.planes * geometry.all_columns, complex)
+        buffer[_all_places(geometry)] = rows[:, geometry.y, geometry.row] / geometry.nz
+        return buffer
+
     def inner_products(self, left: Array, right: Array) -> Array:
         """The matrix ⟨left_i|right_j⟩ of rows, real or complex."""
         return left @ right.T if left.dtype.kind == "f" else (left @ right.conj().T).conj()
@@ -102,6 +119,10 @@ def _places(geometry: Geometry) -> tuple[Array, Array]:
     direct = np.maximum(2 * column - geometry.holds_origin, 0) if geometry.real else column
     mirrored = 2 * column + 1 - geometry.holds_origin
     return z % geometry.nz * geometry.local_width + direct, -z % geometry.nz * geometry.local_width + mirrored
+
+
+def _all_places(geometry: Geometry) -> Array:
+    return geometry.base + np.arange(geometry.planes)[:, None] * geometry.stride
 
 
 def _real_scale(geometry: Geometry, elsewhere: float, at_origin: float) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain
@@ -18,11 +18,13 @@ from pardft.timing import timed
 T = TypeVar("T")
 
 # Calls, messages and bytes of this rank by kind of collective, to check the performance model against.
-traffic: Counter[tuple[str, str]] = Counter()
+traffic: defaultdict[tuple[str, str], float] = defaultdict(float)
 
 
 def _count(kind: str, messages: int, size: int) -> None:
-    traffic.update({(kind, "calls"): 1, (kind, "messages"): int(messages), (kind, "bytes"): int(size)})
+    traffic[kind, "calls"] += 1
+    traffic[kind, "messages"] += messages
+    traffic[kind, "bytes"] += size
 
 
 def _starts(counts: Array) -> Array:
@@ -97,7 +99,7 @@ class Comm:
         sent, received = send_counts * unit, receive_counts * unit
         self.mpi.Alltoallv([np.ascontiguousarray(send), (sent, _starts(sent))], [out, (received, _starts(received))])
         others = np.delete(sent, self.rank)
-        _count("all-to-all", np.count_nonzero(others), others.sum() * send.itemsize)
+        _count("all-to-all", int(np.count_nonzero(others)), others.sum() * send.itemsize)
         return out
 
     @timed("communication")

@@ -89,5 +89,7 @@ class CentredFunctions:
             first += len(radial) * (2 * l + 1)
             along_q = np.einsum("imn,in->mn", part, table.slope_over_q(norms)) * solid_harmonics(l, vectors)
             gradient += along_q.sum(axis=0) * vectors
-            gradient += np.einsum("mn,man->an", np.einsum("imn,in->mn", part, radial), solid_harmonic_gradients(l, vectors))
+            gradient += np.einsum(
+                "mn,man->an", np.einsum("imn,in->mn", part, radial), solid_harmonic_gradients(l, vectors)
+            )
         return gradient * scale

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
 from pardft.arrays import Array, even_bounds, share
 from pardft.crystal.structure import Structure
+from pardft.kernels import kernels
+from pardft.kernels.geometry import Geometry
 from pardft.parallel.layout import ProcessGrid
 from pardft.planewave.sphere import Sphere, axis_phases, fft_size, miller_keys
 from pardft.timing import timed
@@ -32,7 +35,12 @@ class Grid:
     """
 
     def __init__(
-        self, structure: Structure, radius: float, shape: tuple[int, ...], ranks: ProcessGrid, parent: Grid | None = None
+        self,
+        structure: Structure,
+        radius: float,
+        shape: tuple[int, ...],
+        ranks: ProcessGrid,
+        parent: Grid | None = None,
     ) -> None:
         """With a `parent`, each rank's G are among those that it holds there."""
         self.structure, self.radius, self.shape, self.ranks = structure, radius, shape, ranks
@@ -62,8 +70,13 @@ class Grid:
 
         column = np.repeat(np.arange(self._width), sphere.length[self._columns])
         self._places = self.miller[2].astype(np.intp) % shape[2] * self._width + column
-        self._rows = int(sphere.x.max()) + 1
-        self._in_plane = sphere.y % shape[1] * self._rows + sphere.x
+        self._column_counts, self._plane_counts = (
+            self._planes * self._width,
+            self.local_shape[0] * np.diff(self._bounds),
+        )
+        # In a very oblique cell some x may have no column, but the kernels count them all.
+        geometry = Geometry.of(shape, self.local_shape[0], sphere.x, sphere.y, self._bounds)
+        self._geometry = replace(geometry, row_x=np.arange(sphere.x.max() + 1), row=sphere.x)
 
     def __len__(self) -> int:
         return len(self.norms)
@@ -84,15 +97,6 @@ class Grid:
         grid.in_parent = np.searchsorted(miller_keys(self.miller), miller_keys(grid.miller))
         return grid
 
-    def _blocks(self, received: Array) -> list[tuple[Array, Array]]:
-        """From each rank that has columns: its block [z, column] of an all-to-all, and their places in a plane."""
-        planes = self.local_shape[0]
-        pieces = (share(self._bounds, rank) for rank in np.flatnonzero(np.diff(self._bounds)))
-        return [
-            (received[planes * p.start : planes * p.stop].reshape(planes, p.stop - p.start), self._in_plane[p])
-            for p in pieces
-        ]
-
     def _as_columns(self, coefficients: Array) -> Array:
         columns = np.zeros(self.shape[2] * self._width, complex)
         columns[self._places] = coefficients
@@ -101,29 +105,18 @@ class Grid:
     @timed("density FFTs")
     def to_real(self, coefficients: Array) -> Array:
         """Values on this rank's planes from coefficients (n,)."""
-        planes, ny, nx = self.local_shape
         columns = self._as_columns(coefficients)
-        np.fft.ifft(columns, axis=0, norm="forward", out=columns)
-        received = self.comm.exchange(columns.ravel(), self._planes * self._width, planes * np.diff(self._bounds))
-        flat = np.zeros((planes, ny * self._rows), complex)
-        for block, places in self._blocks(received):
-            flat[:, places] = block
-        rows = flat.reshape(planes, ny, self._rows)
-        np.fft.ifft(rows, axis=1, norm="forward", out=rows)
-        return np.fft.irfft(rows, nx, axis=2, norm="forward")
+        kernels.transform_columns(columns, out=True)
+        received = self.comm.exchange(columns.ravel(), self._column_counts, self._plane_counts)
+        return kernels.planes_to_real(self._geometry, received)
 
     @timed("density FFTs")
     def to_fourier(self, values: Array) -> Array:
         """The reverse of `to_real`; what lies outside the sphere is dropped."""
-        planes, ny, _ = self.local_shape
-        rows = np.fft.rfft(values.reshape(self.local_shape), axis=2, norm="forward")[:, :, : self._rows]
-        flat = np.fft.fft(rows, axis=1, norm="forward").reshape(planes, ny * self._rows)
-        outgoing = np.empty(planes * len(self._in_plane), complex)
-        for block, places in self._blocks(outgoing):
-            block[:] = flat.take(places, axis=1)
-        received = self.comm.exchange(outgoing, planes * np.diff(self._bounds), self._planes * self._width)
-        columns = received.reshape(self.shape[2], self._width)
-        return np.fft.fft(columns, axis=0, norm="forward", out=columns).take(self._places)
+        outgoing = kernels.planes_to_fourier(self._geometry, values.reshape(self.local_shape))
+        received = self.comm.exchange(outgoing, self._plane_counts, self._column_counts)
+        kernels.transform_columns(received.reshape(self.shape[2], self._width), out=False)
+        return received.take(self._places)
 
     def to_slab(self, values: Array) -> Array:
         """Widen values on this rank's planes to the slab on which it transforms orbitals."""

@@ -28,23 +28,18 @@ class Transform:
         self._band_bounds = even_bounds(self.whole_columns.stop - first, self.band.size)
         self.local = share(first + self._band_bounds, self.band.rank)
 
-        nx, ny, nz = grid.shape
         planes = int(grid.slab_planes[self.g.rank])
         x, y = sphere.x, sphere.y
         if real:
             x, y = (np.column_stack([index, -index]).ravel()[1:] for index in (x, y))
             bounds = np.maximum(2 * bounds - 1, 0)
         widths = np.diff(bounds)
-        row_x, row = np.unique(x % nx, return_inverse=True)
-        self.geometry = Geometry(
-            nx, ny, nz, real,
+        self.geometry = Geometry.of(
+            grid.shape, planes, x, y, bounds,
+            real=real,
             holds_origin=real and columns.start == 0 < columns.stop,
-            planes=planes,
             start=sphere.start[columns.start : columns.stop + 1] - first,
             first_z=sphere.first_z[columns],
-            row_x=row_x, row=row, y=y % ny,
-            base=np.arange(len(x)) + (planes - 1) * np.repeat(bounds[:-1], widths),
-            stride=np.repeat(widths, widths),
         )  # fmt: skip
         self._column_counts = grid.slab_planes * widths[self.g.rank]
         self._plane_counts = planes * widths

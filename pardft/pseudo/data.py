@@ -50,7 +50,7 @@ class Pseudopotential:
                 raise ValueError(f"a block has {len(shell.values)} values on a mesh of {len(self.r)}")
         if not np.allclose(self.coupling, self.coupling.T, atol=1e-6):
             raise ValueError("the projectors' coupling matrix is not symmetric")
-        tail = min(np.searchsorted(self.r, 8.0), len(self.r) - 1)
+        tail = min(int(np.searchsorted(self.r, 8.0)), len(self.r) - 1)
         if not abs(self.r[tail] * self.local[tail] + self.charge) < 0.05 * self.charge + 0.05:
             raise ValueError(f"the local potential does not end as that of an ion of charge {self.charge:g}")
 

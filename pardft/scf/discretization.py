@@ -24,7 +24,7 @@ class Discretization:
     symmetry: Symmetry  # the operations in use
     kpoints: KPoints  # irreducible
     bands: int
-    most_bands: int  # that there are plane waves for at every k-point
+    most_bands: int  # to which they may grow if the top band is occupied
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -44,14 +44,14 @@ def _symmetric_shape(least: list[int], structure: Structure, symmetry: Symmetry)
         for axis, shifts in enumerate(symmetry.translations.T):
             fractions = [(shift, Fraction(shift).limit_denominator(6)) for shift in shifts]
             multiples[axis] = lcm(*(f.denominator for shift, f in fractions if abs(shift - f) < 1e-4))
-    coupled = symmetry.rotations.any(axis=0)
-    coupled |= coupled.T
+    mixing = np.abs(symmetry.rotations).sum(axis=0)
+    coupled = mixing + mixing.T > 0
     candidates = [
         tuple(fft_size(n) for n in least),
         tuple(fft_size(n, multiple) for n, multiple in zip(least, multiples, strict=True)),
         tuple(fft_size(int(np.max(least * row)), lcm(*np.compress(row, multiples))) for row in coupled),
     ]
-    affordable = dict.fromkeys(shape for shape in candidates if np.prod(shape) <= 2 * np.prod(candidates[0]))
+    affordable = dict.fromkeys(shape for shape in candidates if np.prod(shape) <= 2.5 * np.prod(candidates[0]))
     return max(affordable, key=lambda shape: len(symmetry.on_grid(structure, shape).rotations))
 
 
@@ -63,6 +63,7 @@ def discretize(
     density_cutoff: float | None = None,
     shape: tuple[int, ...] | None = None,
     bands: int | None = None,
+    add_bands: bool = True,
     use_symmetry: bool = True,
     time_reversal: bool = True,
     tolerance: float = 1e-4,
@@ -104,6 +105,7 @@ def discretize(
     if most_bands < 2 * bands + 20:
         most_bands = min(orbital_sphere(structure, k, cutoff, real=False).size for k in kpoints.points)
     bands = _checked_bands(model, bands, most_bands)
+    most_bands = most_bands if add_bands else bands
     return Discretization(
         cutoff, density_cutoff, shape, symmetry, kpoints, bands, most_bands, tuple(notes), tuple(warnings)
     )

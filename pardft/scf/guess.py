@@ -12,10 +12,9 @@ from pardft.planewave.superposition import Superposition
 from pardft.pseudo.formfactors import FormFactors
 from pardft.scf.model import Model
 from pardft.timing import timed
-from pardft._tune import T
 
 # Without noise, a state of a symmetry that no atomic orbital has would never be found.
-_NOISE = T("noise", 0.02)
+_NOISE = 0.02
 
 
 def with_electron_count(model: Model, density: Field) -> Field:

@@ -9,25 +9,24 @@ from pardft.arrays import Array
 from pardft.errors import PardftError
 from pardft.parallel.stop import StopRequest
 from pardft.planewave.field import Field
-from pardft.planewave.orbitals import DOUBLE, SINGLE
+from pardft.planewave.orbitals import DOUBLE, SINGLE, Orbitals
 from pardft.scf.davidson import lowest_eigenpairs
 from pardft.scf.guess import atomic_orbitals, with_more_bands
 from pardft.scf.hamiltonian import Hamiltonian
 from pardft.scf.mixing import Mixer
 from pardft.scf.occupations import Filling, fill
-from pardft.scf.problem import KohnSham
+from pardft.scf.problem import Channel, KohnSham
 from pardft.scf.smearing import bell
 from pardft.scf.state import State
-from pardft._tune import T
 
-# Energies in hartree; those that say so are for each electron.
-_FIRST_ACCURACY = T("acc0", 1e-3)  # of the levels, while the density's error is unknown
-_ACCURACY_SHARE = T("share", 0.01)  # the eigensolver's error over the density's
+# An accuracy is the error allowed in each occupied level, in hartree.
+_FIRST_ACCURACY = 1e-3  # while the density's error is unknown
+_ACCURACY_SHARE = 0.002  # the eigensolver's error over the density's
+_TOLERANCE_SHARE = 0.03  # and over the tolerance, below which it need not go
 _FINEST_ACCURACY = 1e-22
-_SINGLE_PRECISION_LIMIT = T("single", 1e-13)  # accuracy below which rounding would show
-_EMPTY_ACCURACY = T("empty", 2e-6)  # is enough for levels that are only printed
-_TOP_BAND_LIMIT = 1e-4  # an occupation of the top band above this calls for more bands
-_FERMI_WIDTH = T("fw", 0.02)  # the least width over which states count as being at the Fermi level
+_SINGLE_PRECISION_LIMIT = 1e-12  # accuracy below which rounding would show
+_EMPTY_ACCURACY = 2e-6  # is enough for levels that are only printed
+_FERMI_WIDTH = 0.02  # the least width over which states count as being at the Fermi level
 
 
 def iterate(
@@ -36,7 +35,7 @@ def iterate(
     """Yield the state after each iteration, until the energy is within `tolerance` or a stop is requested."""
     model, world = problem.model, problem.ranks.world
     while not state.converged:
-        accuracy = _accuracy(state.error, model.electrons)
+        accuracy = _accuracy(state.error, tolerance, model.electrons)
         hamiltonian = Hamiltonian(problem, state.density, _precision(accuracy))
         while True:
             levels, level_errors = _diagonalize(problem, hamiltonian, state, accuracy, stop)
@@ -52,10 +51,10 @@ def iterate(
                 raise PardftError("the density is no longer finite; check the pseudopotentials and the structure")
             # A residual that is no larger than the eigensolver's own error says nothing: solve better first.
             solver_error = np.sum(np.abs(filling.weights) * level_errors)
-            if T("v", 0) and world.is_root: print("   solver", solver_error, "error", error, "acc", accuracy)
-            if solver_error <= max(error, tolerance) * T("redo", 0.5) or accuracy <= _accuracy(error, model.electrons):
+            needed = _accuracy(error, tolerance, model.electrons)
+            if solver_error <= max(error, tolerance) / 2 or accuracy <= needed:
                 break
-            accuracy = _accuracy(error, model.electrons)
+            accuracy = needed
             if _precision(accuracy) != hamiltonian.precision:
                 hamiltonian = Hamiltonian(problem, state.density, DOUBLE)
 
@@ -74,9 +73,10 @@ def iterate(
         yield state
 
 
-def _accuracy(error: float, electrons: float) -> float:
+def _accuracy(error: float, tolerance: float, electrons: float) -> float:
     """How well the occupied levels must be known for a density with this error."""
-    return float(np.clip(_ACCURACY_SHARE * error / max(electrons, 1), _FINEST_ACCURACY, _FIRST_ACCURACY))
+    total = max(_ACCURACY_SHARE * error, _TOLERANCE_SHARE * tolerance)
+    return float(np.clip(total / max(electrons, 1), _FINEST_ACCURACY, _FIRST_ACCURACY))
 
 
 def _precision(accuracy: float) -> np.dtype:
@@ -91,31 +91,35 @@ def _diagonalize(
     def interrupted() -> bool:
         return stop is not None and stop.agreed(problem.ranks.pool)
 
+    def guess(channel: Channel) -> Orbitals:
+        if channel in state.orbitals:
+            return with_more_bands(state.orbitals.pop(channel), state.bands)
+        return atomic_orbitals(problem.bases[channel], problem.species, state.bands)
+
     # Less is asked of a band in proportion as it is empty.
     importance = np.ones((problem.model.spins, len(problem.kpoints), state.bands))
     if state.filling is not None and state.filling.fractions.shape == importance.shape:
-        importance = np.clip(np.abs(state.filling.fractions) * T("imp", 10), 1e-30, 1)
-    tolerances = np.minimum(accuracy / importance, max(T("emptyf", 10) * accuracy, _EMPTY_ACCURACY))
+        importance = np.clip(np.abs(state.filling.fractions) * 10, 1e-30, 1)
+    tolerances = np.minimum(accuracy / importance, max(10 * accuracy, _EMPTY_ACCURACY))
 
     levels, errors = {}, {}
     for channel, basis in problem.bases.items():
         if interrupted():
             break
-        if channel in state.orbitals:
-            guess = with_more_bands(state.orbitals.pop(channel), state.bands)
-        else:
-            guess = atomic_orbitals(basis, problem.species, state.bands)
         state.orbitals[channel], levels[channel], errors[channel] = lowest_eigenpairs(
-            hamiltonian.at(basis, channel.spin), guess.astype(hamiltonian.precision), tolerances[channel], interrupted
+            hamiltonian.at(basis, channel.spin),
+            guess(channel).astype(hamiltonian.precision),
+            tolerances[channel],
+            interrupted,
         )
     return problem.collect(levels, state.bands), problem.collect(errors, state.bands)
 
 
 def _bands_needed(problem: KohnSham, filling: Filling) -> int:
     bands = filling.fractions.shape[2]
-    if problem.model.smearing is None or np.abs(filling.fractions[..., -1]).max() < _TOP_BAND_LIMIT:
+    if problem.model.smearing is None or not filling.needs_more_bands:
         return bands
-    return min(bands + max(2, bands // 8), problem.discretization.most_bands)
+    return max(bands, min(bands + max(2, bands // 8), problem.discretization.most_bands))
 
 
 def _output(problem: KohnSham, state: State, levels: Array, filling: Filling) -> tuple[Field, Field | None]:

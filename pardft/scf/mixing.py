@@ -1,5 +1,7 @@
 """Choosing the next input density from the inputs and outputs so far."""
 
+from functools import partial
+
 import numpy as np
 
 from pardft.arrays import Array, as_real
@@ -7,7 +9,13 @@ from pardft.planewave.field import Field
 from pardft.planewave.grid import Grid
 from pardft.scf.screening import Screening
 from pardft.timing import timed
-from pardft._tune import T
+
+_SPIN_ENHANCEMENT = 1.3  # exchange amplifies a change of the magnetisation
+_REGULARIZATION = 1e-5  # of the least squares, whose products are in single precision
+
+
+def _points_uphill(products: Array) -> bool:
+    return bool(products[0, 1] < -0.2 * np.sqrt(products[0, 0] * products[1, 1]))
 
 
 def error_metric(grid: Grid, spins: int) -> Array:
@@ -49,7 +57,7 @@ class Mixer:
 
     def error(self, residual: Field) -> float:
         """An estimate of the error in the energy."""
-        return float(self.grid.comm.sum(np.vdot(residual.coefficients, self.metric * residual.coefficients).real))
+        return float(self._products(residual.coefficients)[0, 0])
 
     @timed("mixing")
     def mix(self, density: Field, output: Field, fermi_density: Field | None) -> Field:
@@ -59,19 +67,26 @@ class Mixer:
         if self.previous is not None:
             self.remember(current - self.previous)
         self.previous = current
-        best, residual = current - self._explained(current[1]) if self._count else current.copy()
+        towards_best = -self._explained(current[1]) if self._count else np.zeros_like(current)
+        step = current[1] + towards_best[1]
         if self.screening:
-            residual[0] = self.screening(residual[0], density, fermi_density)
-        if len(residual) == 2:
-            residual[1] *= T("mag", 1.0)
-        return Field(self.grid, best + self.damping * residual)
+            step[0] = self.screening(step[0], density, fermi_density)
+            step[1:] *= _SPIN_ENHANCEMENT
+        step *= self.damping
+        # A step against the residual leads up to a saddle, as on a shoulder of a magnet's energy. Go down instead.
+        if self.grid.comm.decide(partial(_points_uphill, self._products(step + towards_best[0], current[1]))):
+            towards_best, self._count = -towards_best, 0
+        return Field(self.grid, current[0] + towards_best[0] + step)
+
+    def _products(self, *vectors: Array) -> Array:
+        """All scalar products of some vectors under the metric."""
+        weighted = [self.metric * vector for vector in vectors]
+        return self.grid.comm.sum(np.array([[np.vdot(a, b).real for b in weighted] for a in vectors]))
 
     def _explained(self, residual: Array) -> Array:
         """The combination of the steps whose change of residual is closest to `residual`."""
         count, comm = self._count, self.grid.comm
         weights = np.sqrt(self.metric)
-        if T("mm", 1) != 1 and len(weights) == 2:
-            weights[1] *= T("mm", 1)
         rows = np.empty((count + 1, *residual.shape), np.complex64)
         np.multiply(self.steps[:, 1], weights.astype(np.float32), out=rows[:count])
         rows[count] = residual * weights
@@ -80,7 +95,7 @@ class Mixer:
 
         def least_squares() -> Array:
             norms = np.sqrt(np.diagonal(gram)[:count]) + 1e-150
-            matrix = gram[:count, :count] / np.outer(norms, norms) + T("reg", 1e-5) * np.eye(count)
+            matrix = gram[:count, :count] / np.outer(norms, norms) + _REGULARIZATION * np.eye(count)
             return np.linalg.solve(matrix, gram[:count, count] / norms) / norms
 
         factors = comm.decide(least_squares).astype(np.float32)

@@ -52,7 +52,9 @@ def observe(problem: KohnSham, state: State) -> Observables:
     # What is left of self-consistency acts on the density as it follows the atoms: Chan, Bohnen and Ho,
     # Phys. Rev. B 47, 4771 (1993).
     forces = problem.atoms.forces(total_potential(problem.terms, density)[1] - state.potential)
-    forces = symmetry.average_forces(model.structure, sum((part.forces for part in parts.values()), forces))
+    for part in parts.values():
+        forces += part.forces
+    forces = symmetry.average_forces(model.structure, forces)
     stress = symmetry.average_stress(model.structure, np.sum([part.stress for part in parts.values()], axis=0))
 
     energies = {name: float(part.energy) for name, part in parts.items()}

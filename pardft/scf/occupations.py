@@ -11,6 +11,8 @@ from pardft.scf.smearing import gaussian_step
 from pardft.timing import timed
 
 _COUNT_TOLERANCE = 1e-11  # in filled bands
+_GAP_EXCESS = 1e-3
+_TOP_BAND_LIMIT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,11 @@ class Filling:
     weights: Array  # the electrons in each state, k-point weight included
     fermi_levels: Array  # (spins,); they differ if the moment is fixed. Without smearing, the highest occupied
     smearing_energy: float = 0.0  # -TS
+
+    @property
+    def needs_more_bands(self) -> bool:
+        """With smearing: whether the top band is occupied somewhere, so that those above it may be too."""
+        return bool(np.abs(self.fractions[..., -1]).max() > _TOP_BAND_LIMIT)
 
     @property
     def fermi_level(self) -> float:
@@ -34,13 +41,11 @@ def _bisect(function: Callable[[float], float], low: float, high: float) -> floa
     return (low + high) / 2
 
 
-def fermi_level(
-    levels: Array, weights: Array, filled: float, step: Callable[[Array], Array], width: float
-) -> float:
+def fermi_level(levels: Array, weights: Array, filled: float, step: Callable[[Array], Array], width: float) -> float:
     """The μ with Σ weights step((μ - levels) / width) = filled.
 
-    Steps that overshoot give several solutions in a gap. The physical one is next to the Gaussian step's
-    (dos Santos and Marzari, Phys. Rev. B 107, 195122 (2023)).
+    Steps that overshoot give spurious solutions at the edges of a gap. The physical one is next to the Gaussian
+    step's (dos Santos and Marzari, Phys. Rev. B 107, 195122 (2023)); in a gap it may miss the count by a little.
     """
 
     def excess(mu: float, step: Callable[[Array], Array] = step) -> float:
@@ -55,6 +60,8 @@ def fermi_level(
     first = excess(start)
     distance = width / 16
     while abs(first) > 2 * _COUNT_TOLERANCE and distance < 2 * (high - low):
+        if distance > width and abs(first) < _GAP_EXCESS:
+            break
         for end in (start - np.sign(first) * distance, start + np.sign(first) * distance):
             if excess(end) * first <= 0:
                 return _bisect(excess, *((start, end) if first < 0 else (end, start)))
@@ -67,6 +74,7 @@ def fill(model: Model, levels: Array, k_weights: Array) -> Filling:
     """Occupy levels (spins, k-points, bands)."""
     capacity = np.broadcast_to(2 / model.spins * k_weights[:, None], levels.shape)
     if model.smearing is None:
+        rows: Array
         if model.occupations is None:
             rows = np.arange(levels.shape[2]) < np.round(model.filled_bands)[:, None]
         else:
@@ -75,18 +83,21 @@ def fill(model: Model, levels: Array, k_weights: Array) -> Filling:
         highest = np.where(fractions > 0, levels, levels.min()).max(axis=(1, 2))
         return Filling(fractions, fractions * capacity, highest)
 
-    def solve(spins: slice, filled: float) -> float:
-        assert model.smearing is not None
-        weights = np.broadcast_to(k_weights[:, None], levels[spins].shape).ravel()
-        return fermi_level(levels[spins].ravel(), weights, filled, model.smearing.occupation, model.width)
-
     if model.total_moment is None:
-        mu = np.full(model.spins, solve(slice(None), sum(model.filled_bands)))
+        groups = [(slice(None), sum(model.filled_bands))]
     else:
-        mu = np.array([solve(slice(spin, spin + 1), filled) for spin, filled in enumerate(model.filled_bands)])
-    x = (mu[:, None, None] - levels) / model.width
-    fractions = model.smearing.occupation(x)
-    entropy = float(np.sum(capacity * model.smearing.entropy(x)))
+        groups = [(slice(spin, spin + 1), filled) for spin, filled in enumerate(model.filled_bands)]
+    fractions, mu, entropy = np.empty_like(levels), np.empty(model.spins), 0.0
+    for spins, filled in groups:
+        weights = np.broadcast_to(k_weights[:, None], levels[spins].shape)
+        mu[spins] = fermi_level(levels[spins].ravel(), weights.ravel(), filled, model.smearing.occupation, model.width)
+        x = (mu[spins, None, None] - levels[spins]) / model.width
+        smeared, whole = model.smearing.occupation(x), x > 0
+        # Where the count is missed, in a gap, the tails are scaled down until it is right.
+        missed, in_tails = np.sum(weights * smeared) - filled, np.sum(weights * (smeared - whole))
+        share = 1 - missed / in_tails if 10 * _COUNT_TOLERANCE < abs(missed) <= 2 * abs(in_tails) else 1.0
+        fractions[spins] = whole + share * (smeared - whole)
+        entropy += share * float(np.sum(capacity[spins] * model.smearing.entropy(x)))
     return Filling(fractions, fractions * capacity, mu, -model.width * entropy)
 
 

@@ -62,7 +62,10 @@ class KohnSham:
         self.smooth = smooth = grid.coarse(2 * radius)
 
         channels = deal_channels(len(kpoints), model.spins, ranks.layout.k, ranks.pool_index)
-        at_k = {k: Basis(smooth, kpoints.points[k], discretization.cutoff, kpoints.is_gamma) for k in {c.k for c in channels}}
+        at_k = {
+            k: Basis(smooth, kpoints.points[k], discretization.cutoff, kpoints.is_gamma)
+            for k in {c.k for c in channels}
+        }
         self.bases = {channel: at_k[channel.k] for channel in channels}
 
         factors = {pseudo: FormFactors(pseudo, radius, grid.radius) for pseudo in set(model.pseudos.values())}

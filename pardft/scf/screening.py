@@ -12,10 +12,14 @@ import numpy as np
 from pardft.arrays import Array
 from pardft.planewave.field import Field
 from pardft.planewave.grid import Grid
-from pardft._tune import T
 
-_RADIUS = T("rad", 5.0)  # 1/bohr; shorter waves are hardly screened
-_TOLERANCE = 1e-3
+SCREENING_RADIUS = 5.0  # 1/bohr; shorter waves are hardly screened
+# Typical values, not those of any one material: the mixer's history makes up the difference.
+_TWICE_FERMI = 3.0  # 1/bohr, beyond which free electrons respond less
+_GAP = 0.2  # hartree, the mean excitation energy of bound electrons
+_DISPERSION = 0.3  # a third of the squared Fermi velocity
+_SATURATION = 0.25  # 1/bohr³; denser regions are tightly bound, and count as no more than this
+_TOLERANCE = 1e-2
 _MAX_STEPS = 100
 
 
@@ -23,12 +27,12 @@ class Screening:
     """Solves (1 - χ₀ v) x = residual by conjugate gradients on a coarse grid."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid = grid.coarse(_RADIUS)
+        self.grid = grid.coarse(SCREENING_RADIUS)
         q2 = self.grid.norms**2
         self.root_coulomb = np.sqrt(4 * np.pi * self.grid.inverse_squares())
-        fade = 1 - (q2 / _RADIUS**2) ** 2
-        self.free = self.root_coulomb * fade / np.sqrt(1 + (q2 / T("q0", 3.0) ** 2) ** 2)
-        self.bound = fade * np.sqrt(4 * np.pi / (T("gap", 0.2) ** 2 + T("vf", 0.3) * q2 + q2**2 / 4)) * (q2 > 0)
+        fade = 1 - (q2 / SCREENING_RADIUS**2) ** 2
+        self.free = self.root_coulomb * fade / np.sqrt(1 + (q2 / _TWICE_FERMI**2) ** 2)
+        self.bound = fade * np.sqrt(4 * np.pi / (_GAP**2 + _DISPERSION * q2 + q2**2 / 4)) * (q2 > 0)
 
     def _local(self, field: Field) -> Array:
         return np.maximum(self.grid.to_real(field.scalar[self.grid.in_parent]), 0)
@@ -37,8 +41,8 @@ class Screening:
         """The change of density that would remove the residual (this rank's G), if the model were exact."""
         grid, volume = self.grid, self.grid.structure.volume
         valence = self._local(density)
-        valence = T("bound", 1.0) * valence / (1 + valence / T("sat", 0.1))  # dense regions are tightly bound
-        states = 0 * valence if fermi_density is None else self._local(fermi_density) * T("ldos", 1.0)
+        valence /= 1 + valence / _SATURATION
+        states = 0 * valence if fermi_density is None else self._local(fermi_density)
         total_states = grid.integrate(states)
 
         def dielectric(x: Array) -> Array:
@@ -58,7 +62,7 @@ class Screening:
         solution, direction = np.zeros_like(remainder), remainder / uniform
         size = dot(remainder, direction)
         for _ in range(_MAX_STEPS):
-            if dot(remainder, remainder / uniform**2) <= T("cg", 1e-2) ** 2 * dot(solution, solution):
+            if dot(remainder, remainder / uniform**2) <= _TOLERANCE**2 * dot(solution, solution):
                 break
             image = dielectric(direction)
             step = size / dot(direction, image)

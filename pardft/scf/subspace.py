@@ -17,15 +17,15 @@ def _orthonormal_directions(overlap: Array, least: float) -> Array:
 
 
 @timed("subspace eigenproblems")
-def ritz_pairs(hamiltonian: Array, overlap: Array) -> tuple[Array, Array]:
-    """Solve H c = ε S c for normalised functions. Where they are dependent there are fewer solutions."""
+def ritz_pairs(hamiltonian: Array, overlap: Array, least: float = 1e-4) -> tuple[Array, Array]:
+    """Solve H c = ε S c for normalised functions, leaving out directions in which S is below `least`."""
     precision = np.promote_types(overlap.dtype, float)
     deviation = overlap.astype(precision) - np.eye(len(overlap))
-    if np.linalg.norm(deviation) < 1e-3:  # the usual case, in which the series of S^(-1/2) is cheaper
+    if np.linalg.norm(deviation) < 1e-4:  # the usual case, in which the series of S^(-1/2) is cheaper
         directions = np.eye(len(overlap)) - deviation / 2 + 3 / 8 * deviation @ deviation
     else:
-        directions = _orthonormal_directions(overlap.astype(precision), 1e-4)
-    levels, vectors = np.linalg.eigh(directions.conj().T @ hamiltonian @ directions)
+        directions = _orthonormal_directions(overlap.astype(precision), least)
+    levels, vectors = np.linalg.eigh(directions.conj().T @ (hamiltonian + hamiltonian.conj().T) @ directions / 2)
     return levels, directions @ vectors
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from pardft.planewave.sphere import fft_size
 from pardft.scf.model import Model
+from pardft.scf.screening import SCREENING_RADIUS
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Workload:
     shape: tuple[int, ...]  # of the orbitals' grid
     points: float  # of the density's grid
     density_vectors: float
+    coarse_share: float  # of those, the part that screening works on
     projectors: int
     forms: int  # projectors of one atom of each species
     starting_orbitals: int
@@ -59,6 +61,7 @@ def estimate_workload(
         shape=grid_for(2 * radius),
         points=float(prod(shape or grid_for(density_radius))),
         density_vectors=structure.volume * density_radius**3 / (12 * pi**2),
+        coarse_share=min(SCREENING_RADIUS / density_radius, 1) ** 3,
         projectors=sum(projectors[s] for s in structure.species),
         forms=sum(projectors.values()),
         starting_orbitals=max(bands, sum(orbitals[s] for s in structure.species)),

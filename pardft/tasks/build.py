@@ -45,11 +45,11 @@ def _structure(source: Source, settings: Settings) -> Structure:
             f"{source.name}: [structure] needs `file`, or `cell`, `species` and one of `positions` and "
             "`fractional_positions`"
         )
+    if len(keys.cell) != 3:
+        raise InputError(f"{source.where('structure.cell')}: give three vectors")
     with np.errstate(all="ignore"):
         positions = keys.positions if keys.fractional_positions is None else keys.fractional_positions @ keys.cell
     assert positions is not None
-    if len(keys.cell) != 3:
-        raise InputError(f"{source.where('structure.cell')}: give three vectors")
     for name, values in (("positions", positions), ("moments", keys.moments)):
         if values is not None and len(values) != len(keys.species):
             raise InputError(f"{source.name}: {len(keys.species)} atoms have {len(values)} {name}; give one each")

@@ -43,7 +43,7 @@ def _refuse_if_too_large(source: Source, work: Workload, layout: Layout, availab
         limit = f"{available / 1e9:.3g} GB are available" if needed > available else "the grid is over the limit"
         raise InputError(
             f"{source.name}: this run needs at least {needed / 1e9:.3g} GB of memory on each of {layout.ranks} ranks, "
-            f"but {limit}. The cutoff of {cutoff / EV:.6g} eV makes a grid of {' × '.join(map(str, work.shape))} points, "
+            f"but {limit}. The cutoff of {cutoff / EV:.6g} eV makes a grid of {list(work.shape)} points, "
             f"for {work.bands} bands at {work.kpoints} or more k-points. Lower the cutoff (check its unit), the "
             "k-points or the bands, or use more nodes"
         )
@@ -78,7 +78,9 @@ def differences(identity: Table, other: Table) -> list[str]:
 
     def same(a: object, b: object) -> bool:
         x, y = np.asarray(a), np.asarray(b)
-        return a == b or (x.shape == y.shape and x.dtype.kind == y.dtype.kind == "f" and np.allclose(x, y, 1e-10, 1e-10))
+        return a == b or (
+            x.shape == y.shape and x.dtype.kind == y.dtype.kind == "f" and np.allclose(x, y, 1e-10, 1e-10)
+        )
 
     return [name for name, value in other.items() if not same(value, identity.get(name))]
 
@@ -99,7 +101,9 @@ def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: 
         raise InputError(f"--layout {layout} needs {layout.ranks} ranks, but the job has {ranks}; make them agree")
 
     def fitted(count: int, bands: int, shape: tuple[int, ...] | None, symmetric: bool) -> tuple[Workload, Layout]:
-        work = estimate_workload(model, cutoff, density_cutoff, count, kpoints.is_gamma, bands, history, shape, symmetric)
+        work = estimate_workload(
+            model, cutoff, density_cutoff, count, kpoints.is_gamma, bands, history, shape, symmetric
+        )
         choice = layout or best_layout(work, ranks, available)
         _refuse_if_too_large(source, work, choice, available, cutoff)
         return work, choice
@@ -115,6 +119,7 @@ def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: 
             density_cutoff=density_cutoff,
             shape=settings.basis.fft_grid,
             bands=bands,
+            add_bands=settings.occupations.add_bands,
             use_symmetry=settings.symmetry.enabled,
             time_reversal=settings.symmetry.time_reversal,
             tolerance=settings.symmetry.tolerance,

@@ -48,7 +48,9 @@ def report_plan(log: Log, plan: Plan) -> None:
     log.item("Cutoff", f"{basis.cutoff / EV:.1f} eV = {basis.cutoff:.4g} Ha = {basis.cutoff / RYDBERG:.4g} Ry")
     log.item("Plane waves", f"about {work.coefficients * (1 + work.real):.0f}" + ", real orbitals" * work.real)
     log.item("FFT grid", " × ".join(map(str, basis.shape)))
-    log.item("Symmetry", f"{basis.symmetry.name}, {len(basis.symmetry)} operations" if len(basis.symmetry) > 1 else "none")
+    log.item(
+        "Symmetry", f"{basis.symmetry.name}, {len(basis.symmetry)} operations" if len(basis.symmetry) > 1 else "none"
+    )
     log.item("k-points", f"{len(basis.kpoints)} irreducible")
     log.item("Bands", basis.bands)
 
@@ -74,7 +76,9 @@ def report_iteration_heading(log: Log, plan: Plan) -> None:
 def report_iteration(log: Log, state: State, start: float) -> None:
     """Collective."""
     moment = "".join(f"{value:14.4f}" for value in state.density.integrals()[1:])
-    log(f"{state.iteration:11}{state.free_energy / EV:20.8f}{state.error / EV:13.2e}{time.time() - start:11.1f}{moment}")
+    log(
+        f"{state.iteration:11}{state.free_energy / EV:20.8f}{state.error / EV:13.2e}{time.time() - start:11.1f}{moment}"
+    )
 
 
 def report_results(log: Log, model: Model, state: State, found: Observables) -> None:
@@ -85,11 +89,19 @@ def report_results(log: Log, model: Model, state: State, found: Observables) -> 
     log.item("Free energy", f"{found.free_energy / EV:18.8f} eV = {found.free_energy / RYDBERG:.8f} Ry")
     if model.smearing:
         log.item("Energy at zero smearing", f"{found.energy / EV:18.8f} eV")
-    log.item("Fermi level" if model.smearing else "Highest occupied level", f"{state.filling.fermi_level / EV:14.4f} eV")
+    log.item(
+        "Fermi level" if model.smearing else "Highest occupied level", f"{state.filling.fermi_level / EV:14.4f} eV"
+    )
     if found.band_gap is not None:
         log.item("Gap on these k-points", f"{found.band_gap / EV:14.4f} eV")
     if found.moments is not None:
         log.item("Magnetic moment", f"{found.moments[0]:14.4f} μB, absolute {found.moments[1]:.4f} μB")
+    if model.smearing and state.filling.needs_more_bands:
+        log.warn(
+            f"the top band is up to {100 * np.abs(state.filling.fractions[..., -1]).max():.3g} % occupied, so "
+            f"{state.bands} bands are too few and these results are off. pw.x keeps its default count in the same way; "
+            "for the right answer set nbnd, or add --set occupations.add_bands=true"
+        )
     log.heading("  Forces (eV/Å)")
     for number, (species, force) in enumerate(zip(model.structure.species, found.forces, strict=True), 1):
         log.item(f"{number:5} {species}", _row(force * ANGSTROM / EV))

@@ -98,7 +98,9 @@ class GroundState:
         before = time.time()
         try:
             plan = self.plan
-            write_checkpoint(self.job.output.checkpoint, plan.source, plan.identity, self.problem, self.state, self.mixer)
+            write_checkpoint(
+                self.job.output.checkpoint, plan.source, plan.identity, self.problem, self.state, self.mixer
+            )
         finally:
             self.last_saved = time.time()
         self.job.stop.margin = 0.5 + 2 * (self.last_saved - before)

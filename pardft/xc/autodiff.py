@@ -1,7 +1,7 @@
-"""Reverse-mode differentiation of pointwise formulas on arrays.
+"""Formulas as expression graphs, and their derivatives as more of the same.
 
-Plain numbers pass through the same formulas untraced, so that setting the spin polarisation to 0.0 costs nothing.
-Every operation is analytic, so a complex step through a gradient gives second derivatives.
+A formula is ordinary Python that is called once with `Expression`s. Plain numbers pass through untraced, so that
+setting the spin polarisation to 0.0 removes its terms. Equal subexpressions are one node.
 """
 
 from __future__ import annotations
@@ -11,100 +11,120 @@ from typing import Any
 
 import numpy as np
 
-from pardft.arrays import Array
+Value = Any  # an Expression or a plain number
 
 
-class Traced:
-    """A value that remembers its partial derivatives by the values it was made from. None stands for 1."""
+class Expression:
+    """A NumPy ufunc applied to other values; a variable has no ufunc."""
 
-    __slots__ = ("adjoint", "partials", "tape", "value")
     __array_ufunc__ = None
 
-    def __init__(self, tape: list[Traced], value: Array, *partials: tuple[Traced, Any]) -> None:
-        self.tape, self.value, self.partials = tape, value, partials
-        self.adjoint: Any = None
-        tape.append(self)
+    def __init__(self, graph: dict[Any, Expression], ufunc: Any = None, *operands: Value) -> None:
+        self.graph, self.ufunc, self.operands = graph, ufunc, operands
 
-    def __add__(self, other: Value) -> Traced:
-        if isinstance(other, Traced):
-            return Traced(self.tape, self.value + other.value, (self, None), (other, None))
-        return Traced(self.tape, self.value + other, (self, None)) if other else self
+    def __add__(self, other: Value) -> Value:
+        return self if other == 0 else apply(np.add, self, other)
 
     def __mul__(self, other: Value) -> Value:
-        if isinstance(other, Traced):
-            return Traced(self.tape, self.value * other.value, (self, other.value), (other, self.value))
-        if other in (0, 1):
+        if isinstance(other, Expression):
+            # Constant factors move outward, where they meet and merge.
+            for a, b in ((self, other), (other, self)):
+                if a.ufunc is np.multiply and not isinstance(a.operands[1], Expression):
+                    return a.operands[0] * b * a.operands[1]
+        elif other in (0, 1):
             return self if other else 0.0
-        return Traced(self.tape, self.value * other, (self, other))
+        elif self.ufunc is np.multiply and not isinstance(self.operands[1], Expression):
+            return self.operands[0] * (self.operands[1] * other)
+        return apply(np.multiply, self, other)
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __neg__(self) -> Value:
         return self * -1.0
 
-    def __sub__(self, other: Value) -> Traced:
-        return self + -other
+    def __sub__(self, other: Value) -> Value:
+        return apply(np.subtract, self, other)
 
-    def __rsub__(self, other: float) -> Traced:
-        return Traced(self.tape, other - self.value, (self, -1.0))
+    def __rsub__(self, other: float) -> Value:
+        return apply(np.subtract, other, self)
 
     def __truediv__(self, other: Value) -> Value:
         return self * (1 / other)
 
-    def __rtruediv__(self, other: float) -> Traced:
-        value = other / self.value
-        return Traced(self.tape, value, (self, value * value * (-1 / other)))
+    def __rtruediv__(self, other: float) -> Value:
+        return apply(np.divide, 1.0, self) * other
 
-    def __pow__(self, power: int) -> Traced:
-        lower = self.value
-        for _ in range(power - 2):
-            lower = lower * self.value
-        return Traced(self.tape, lower * self.value, (self, power * lower))
+    def __pow__(self, power: int) -> Value:
+        if power == 1:
+            return self
+        return self ** (power - 1) * self if power % 2 else self ** (power // 2) * self ** (power // 2)
 
 
-Value = Any  # a Traced or a plain number
+def apply(ufunc: Any, *operands: Value) -> Value:
+    """The node of that operation, or its value if the operands are numbers."""
+    graph = next((operand.graph for operand in operands if isinstance(operand, Expression)), None)
+    if graph is None:
+        return float(ufunc(*operands))
+    key = (ufunc, frozenset(operands) if ufunc in (np.add, np.multiply) else operands)
+    return graph.setdefault(key, Expression(graph, ufunc, *operands))
 
 
-def _function(evaluate: Callable[[Any], Any], slope: Callable[[Array, Array], Array]) -> Callable[[Value], Value]:
-    def apply(x: Value) -> Value:
-        if not isinstance(x, Traced):
-            return float(evaluate(x))
-        y = evaluate(x.value)
-        return Traced(x.tape, y, (x, slope(x.value, y)))
-
-    return apply
+def _function(ufunc: Any) -> Callable[[Value], Value]:
+    return lambda x: apply(ufunc, x)
 
 
-sqrt = _function(np.sqrt, lambda x, y: 0.5 / y)
-cbrt = _function(lambda x: x ** (1 / 3) if np.iscomplexobj(x) else np.cbrt(x), lambda x, y: y / (3 * x))
-exp = _function(np.exp, lambda x, y: y)
-log = _function(np.log, lambda x, y: 1 / x)
-arctan = _function(np.arctan, lambda x, y: 1 / (1 + x * x))
-arcsinh = _function(np.arcsinh, lambda x, y: 1 / np.sqrt(1 + x * x))
-log1p = _function(lambda x: _near_zero(np.log1p, lambda t: 1 / (1 + t), x), lambda x, y: 1 / (1 + x))
-expm1 = _function(lambda x: _near_zero(np.expm1, np.exp, x), lambda x, y: y + 1)
+sqrt, cbrt, exp, expm1 = map(_function, (np.sqrt, np.cbrt, np.exp, np.expm1))
+log, log1p, arctan, arcsinh = map(_function, (np.log, np.log1p, np.arctan, np.arcsinh))
 
 
-def _near_zero(function: Callable[[Any], Any], slope: Callable[[Any], Any], x: Any) -> Any:
-    """NumPy's complex log1p and expm1 lose the digits that they exist to keep."""
-    return function(x.real) + 1j * x.imag * slope(x.real) if np.iscomplexobj(x) else function(x)
+def where_below(x: Value, limit: float, below: Value, above: Value) -> Value:
+    mask = apply(np.less, x, limit)
+    return mask * below + (1 - mask) * above
 
 
-def where_below(x: Traced, limit: float, below: Traced, above: Traced) -> Traced:
-    mask = x.value.real < limit
-    return Traced(x.tape, np.where(mask, below.value, above.value), (below, mask), (above, ~mask))
+# The partial derivatives of y = ufunc(operands).
+_SLOPES: dict[Any, Callable[..., tuple[Value, ...]]] = {
+    np.add: lambda y, a, b: (1.0, 1.0),
+    np.subtract: lambda y, a, b: (1.0, -1.0),
+    np.multiply: lambda y, a, b: (b, a),
+    np.divide: lambda y, one, x: (0.0, -y * y),
+    np.less: lambda y, a, b: (0.0, 0.0),
+    np.sqrt: lambda y, x: (0.5 / y,),
+    np.cbrt: lambda y, x: (y / x / 3,),
+    np.exp: lambda y, x: (y,),
+    np.expm1: lambda y, x: (y + 1,),
+    np.log: lambda y, x: (1 / x,),
+    np.log1p: lambda y, x: (1 / (1 + x),),
+    np.arctan: lambda y, x: (1 / (1 + x * x),),
+    np.arcsinh: lambda y, x: (1 / sqrt(1 + x * x),),
+}
 
 
-def value_and_gradient(formula: Callable[..., Traced], inputs: Sequence[Array]) -> tuple[Array, list[Any]]:
-    """The formula's value and its derivative by each input."""
-    tape: list[Traced] = []
-    variables = [Traced(tape, values) for values in inputs]
-    result = formula(*variables)
-    result.adjoint = 1.0
-    while tape:
-        node = tape.pop()
-        if node.adjoint is not None:
-            for parent, partial in node.partials:
-                term = node.adjoint if partial is None else node.adjoint * partial
-                parent.adjoint = term if parent.adjoint is None else parent.adjoint + term
-    return result.value, [0.0 if variable.adjoint is None else variable.adjoint for variable in variables]
+def variables(count: int) -> list[Expression]:
+    graph: dict[Any, Expression] = {}
+    return [Expression(graph) for _ in range(count)]
+
+
+def in_order(results: Sequence[Value]) -> list[Expression]:
+    """The operations that the results need, each after its operands."""
+    order: dict[Expression, None] = {}
+
+    def visit(value: Value) -> None:
+        if isinstance(value, Expression) and value.ufunc and value not in order:
+            for operand in value.operands:
+                visit(operand)
+            order[value] = None
+
+    for result in results:
+        visit(result)
+    return list(order)
+
+
+def gradient(result: Value, inputs: Sequence[Expression]) -> list[Value]:
+    """The derivative by each input, in reverse mode."""
+    adjoints: dict[Value, Value] = {result: 1.0}
+    for node in reversed(in_order([result])):
+        for operand, slope in zip(node.operands, _SLOPES[node.ufunc](node, *node.operands), strict=True):
+            if isinstance(operand, Expression):
+                adjoints[operand] = adjoints.get(operand, 0.0) + adjoints[node] * slope
+    return [adjoints.get(variable, 0.0) for variable in inputs]

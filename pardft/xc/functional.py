@@ -8,11 +8,12 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.errors import InputError, suggestion
-from pardft.xc import gga, lda
-from pardft.xc.autodiff import Value, value_and_gradient
+from pardft.xc import autodiff, gga, lda
+from pardft.xc.autodiff import Value
 from pardft.xc.gas import Gas
+from pardft.xc.program import CHUNK, Program
 
-_CHUNK = 6000  # points at a time, so that the intermediate arrays stay in cache
+DENSITY_FLOOR = 1e-10
 _LEAST_SHARE = 1e-12  # of the density that a spin is given: derivatives diverge at full polarisation
 
 
@@ -23,34 +24,47 @@ class Functional:
     name: str
     uses_gradient: bool
     parts: tuple[Callable[[Gas], Value], ...] = field(compare=False)
+    _programs: dict[tuple[int, bool], Program] = field(default_factory=dict, compare=False)
 
-    def evaluate(self, variables: Array, floor: float = 1e-10) -> tuple[Array, Array]:
+    def evaluate(self, variables: Array, floor: float = DENSITY_FLOOR) -> tuple[Array, Array]:
         """The energy per volume (points,) and its derivatives (variables, points); 0 where n is below `floor`."""
-        spins = 2 if len(variables) in ((5,) if self.uses_gradient else (2,)) else 1
-
-        def formula(*values: Value) -> Value:
-            gas = Gas(values[:spins], values[spins:])
-            return sum(part(gas) for part in self.parts)
-
-        energy, derivatives = np.empty_like(variables[0]), np.empty_like(variables)
-        for first in range(0, len(energy), _CHUNK):
-            chunk = slice(first, first + _CHUNK)
-            values = variables[:, chunk].copy()
-            total = values[:spins].real.sum(axis=0)
-            present = total > floor
-            total = np.maximum(total, floor)
-            np.maximum(values[:spins].real, total * (_LEAST_SHARE if spins == 2 else 1), out=values[:spins].real)
-            values[spins::2] += 1e-100  # Becke's exchange takes the square root
-            value, gradient = value_and_gradient(formula, list(values))
-            energy[chunk] = value * present
-            for row, slope in zip(derivatives, gradient, strict=True):
-                row[chunk] = slope * present
-        return energy, derivatives
+        results = self._run(variables, len(variables), floor)
+        return results[0], results[1:]
 
     def response(self, variables: Array, change: Array) -> Array:
-        """The first-order change of the derivatives when the variables change, by a complex step."""
-        step = 1e-30
-        return self.evaluate(variables + 1j * step * change)[1].imag / step
+        """The first-order change of the derivatives when the variables change."""
+        return self._run(np.vstack([variables, change]), len(variables), DENSITY_FLOOR)
+
+    def _program(self, count: int, spins: int, second_order: bool) -> Program:
+        if (count, second_order) not in self._programs:
+            inputs = autodiff.variables(count * (1 + second_order))
+            variables, changes = inputs[:count], inputs[count:]
+            gas = Gas(tuple(variables[:spins]), tuple(variables[spins:]))
+            energy = sum(part(gas) for part in self.parts)
+            results = [energy, *autodiff.gradient(energy, variables)]
+            if second_order:
+                along = sum(slope * change for slope, change in zip(results[1:], changes, strict=True))
+                results = autodiff.gradient(along, variables)
+            self._programs[count, second_order] = Program(inputs, results)
+        return self._programs[count, second_order]
+
+    def _run(self, inputs: Array, count: int, floor: float) -> Array:
+        spins = 2 if count == (5 if self.uses_gradient else 2) else 1
+        program = self._program(count, spins, second_order=len(inputs) > count)
+        results = np.empty((len(program.results), inputs.shape[1]))
+        for first in range(0, inputs.shape[1], CHUNK):
+            chunk = slice(first, first + CHUNK)
+            size = len(inputs[0, chunk])
+            program.inputs[:, :size] = inputs[:, chunk]
+            densities = program.inputs[:spins]
+            total = densities.sum(axis=0)
+            present = (total[:size] > floor).astype(float)
+            np.maximum(densities, floor if spins == 1 else np.maximum(total, floor) * _LEAST_SHARE, out=densities)
+            program.inputs[spins:count:2] += 1e-100  # Becke's exchange takes the square root
+            program.run()
+            for row, values in zip(results, program.results, strict=True):
+                np.multiply(values[:size], present, out=row[chunk])
+        return results
 
 
 _FUNCTIONALS = {

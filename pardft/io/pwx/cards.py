@@ -93,9 +93,8 @@ def read_lattice(parsed: Parsed, keywords: Keywords) -> Lattice:
         raise Fault(line, "the cell is given twice; set ibrav = 0 or remove CELL_PARAMETERS")
     if not celldm[0]:
         raise Fault(line, f"ibrav = {ibrav} needs a lattice parameter; set celldm(1) or A")
-    if group and group.hexagonal_axes:
-        square = min(celldm[2], 1e6) ** 2
-        celldm = [celldm[0] * np.sqrt(3 + square) / 3, 0, 0, (2 * square - 3) / (2 * square + 6), 0, 0]
+    if group and group.hexagonal_axes and celldm[2] and not celldm[3]:
+        raise Fault(line, "even with hexagonal coordinates, pw.x takes the rhombohedral cell; give celldm(1) and (4)")
     try:
         cell = primitive_cell(ibrav, celldm)
     except ValueError as error:
@@ -120,6 +119,8 @@ def read_atoms(parsed: Parsed, keywords: Keywords, lattice: Lattice, labels: lis
             raise Fault(row.line, f"the species {row.words[0]} is not in ATOMIC_SPECIES; {suggestion('', labels)}")
         if lattice.group and row.words[1:] and row.words[1][-1].isalpha():
             raise Fault(row.line, f"the Wyckoff letter {row.words[1]} is not supported; give the three coordinates")
+        if not all(flag in ("0", "1") for flag in row.words[4:7]) or len(row.words) in (5, 6):
+            raise Fault(row.line, "only three flags, 0 or 1, may follow the coordinates; use a decimal point, no comma")
         images = np.array([numbers(row, 1, 3)])
         if lattice.group and lattice.conventional is not None:
             images = orbit(lattice.group, images[0], lattice.conventional)
@@ -127,7 +128,11 @@ def read_atoms(parsed: Parsed, keywords: Keywords, lattice: Lattice, labels: lis
         points += list(images)
     lengths = {"alat": lattice.alat, "bohr": 1.0, "angstrom": ANGSTROM}
     positions = np.array(points) * lengths[unit] if unit in lengths else np.array(points) @ lattice.cell
-    return {"cell": (lattice.cell / ANGSTROM).tolist(), "species": species, "positions": (positions / ANGSTROM).tolist()}
+    return {
+        "cell": (lattice.cell / ANGSTROM).tolist(),
+        "species": species,
+        "positions": (positions / ANGSTROM).tolist(),
+    }
 
 
 def read_kpoints(parsed: Parsed, lattice: Lattice) -> Table:

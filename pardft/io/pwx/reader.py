@@ -135,4 +135,6 @@ class _Translation:
         if word not in known:
             raise Fault(keywords.line("smearing"), f"there is no smearing '{word}'; {suggestion(word, known)}")
         self._put("occupations.smearing", "smearing", known[word])
+        if bands is None:  # pw.x's default count is part of its answer, even where it is too few
+            self._put("occupations.add_bands", "nbnd", False)
         self._put("occupations.width", "degauss", f"{keywords.require('degauss', float)!r} Ry")

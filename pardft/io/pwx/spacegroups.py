@@ -17,6 +17,8 @@ _IBRAV = {
     194: {"P": 4, "R": 5},
     230: {"P": 1, "F": 2, "I": 3},
 }
+# spglib's names of the cell choices that pw.x uses for monoclinic groups with unique axis c.
+_ABOUT_C = {5: "c2", 7: "c3", 8: "c2", 9: "-c1", 12: "c2", 13: "c3", 14: "c3", 15: "-c1"}
 
 
 class SpaceGroup(NamedTuple):
@@ -28,14 +30,13 @@ class SpaceGroup(NamedTuple):
 
 def space_group(number: int, unique_b: bool, origin_choice: int, rhombohedral: bool) -> SpaceGroup:
     """In the setting of the International Tables that the keywords select."""
-    wanted = ["", str(origin_choice), "R" if rhombohedral else "H", *(["b", "b1"] if unique_b else ["c", "c1"])]
+    about_c = ["c", _ABOUT_C.get(number)]
+    wanted = ["", str(origin_choice), "R" if rhombohedral else "H", *(["b", "b1"] if unique_b else about_c)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
-        settings = [kind for hall in range(1, 531) if (kind := spglib.get_spacegroup_type(hall)) and kind.number == number]
-        # pw.x centres the monoclinic cells with unique axis c on the face B, which is their second cell choice.
-        centred_about_c = 2 < number < 16 and not unique_b and settings[0].international_full[0] != "P"
-        if centred_about_c:
-            wanted = ["c2" if number in (5, 8, 12) else "-c1"]
+        settings = [
+            kind for hall in range(1, 531) if (kind := spglib.get_spacegroup_type(hall)) and kind.number == number
+        ]
         kind = next(setting for setting in settings if setting.choice in wanted)
         operations = spglib.get_symmetry_from_database(kind.hall_number)
     assert operations is not None

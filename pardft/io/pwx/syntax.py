@@ -48,7 +48,9 @@ class Card:
 
 @dataclass
 class Parsed:
-    entries: dict[tuple[str, int], Entry] = field(default_factory=dict)  # by keyword and first index, which is 1 or more
+    entries: dict[tuple[str, int], Entry] = field(
+        default_factory=dict
+    )  # by keyword and first index, which is 1 or more
     cards: dict[str, Card] = field(default_factory=dict)
     skipped: list[int] = field(default_factory=list)  # lines that are neither
 
@@ -68,6 +70,8 @@ def _read_namelist(text: str, position: int, namelist: str, line: int, parsed: P
             if not first:
                 raise Fault(line, f"the index of {name} must be a positive integer")
             index = int(first[1])
+            if (earlier := parsed.entries.get((name, index))) and earlier.namelist != namelist:
+                raise Fault(line, f"{name} is in both &{earlier.namelist} and &{namelist}; keep the right one")
         elif not token["skip"]:
             value = token["word"] or token["text"][1:-1].replace(2 * token["text"][0], token["text"][0])
             if token["word"] and value.upper() in CARDS:

@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+# Open MPI refuses to run as root, or more ranks than cores, without these.
+export OMPI_ALLOW_RUN_AS_ROOT = 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
+export OMPI_MCA_rmaps_base_oversubscribe = 1
+export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+
+.PHONY: demo test lint setup
+
+demo: setup
+	$(BIN)/mpirun -n 2 $(BIN)/python -m pardft examples/silicon.toml --output silicon.pardft
+
+test: setup
+	$(BIN)/python -m pytest -q -m "not mpi"
+	for ranks in 2 3 4; do \
+	    $(BIN)/mpirun -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --only-mpi -m mpi -p no:cacheprovider || exit 1; \
+	done
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/mypy
+
+setup: .venv/installed
+
+.venv/installed: pyproject.toml setup.py scripts/make-venv $(wildcard pardft/kernels/*pp)
+	PYTHON="$(PYTHON)" bash scripts/make-venv
+	touch $@

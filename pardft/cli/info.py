@@ -1,0 +1,68 @@
+"""`pardft info`."""
+
+import json
+from argparse import Namespace
+from collections import Counter
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from pardft import __version__
+from pardft.io.checkpoint import open_checkpoint, verified_summary
+from pardft.io.log import Log
+from pardft.io.output import OutputFolder
+from pardft.io.schema import Table
+from pardft.io.store import io_driver
+from pardft.kernels import kernels
+from pardft.parallel.comm import Comm, library_version
+from pardft.units import EV
+
+
+def _installation() -> Table:
+    blas = np.show_config("dicts")["Build Dependencies"]["blas"]
+    serial = " (checkpoints go through one rank; build h5py with MPI for large jobs)" * (io_driver() == "serial")
+    return {
+        "pardft": __version__,
+        "mpi": library_version(),
+        "hdf5": f"{h5py.version.hdf5_version}, {io_driver()} driver{serial}",
+        "blas": f"{blas['name']} {blas.get('version', '')}",
+        "kernels": kernels.description,
+    }
+
+
+def _checkpoint(path: Path, world: Comm) -> Table:
+    summary = verified_summary(path, world)
+    identity = summary["identity"]
+    with open_checkpoint(path) as file:
+        version, (spins, kpoints) = int(file.attrs["format_version"]), file["orbitals/counts"].shape
+    return {
+        "file": str(path),
+        "size_MB": round(path.stat().st_size / 1e6, 2),
+        "checksums": "right",
+        "format_version": version,
+        "written_by": f"pardft {summary['pardft_version']}",
+        "atoms": " ".join(f"{count} {species}" for species, count in Counter(identity["species"]).items()),
+        "functional": identity["functional"],
+        "cutoff_eV": round(identity["cutoff"][0] / EV, 3),
+        "spins": spins,
+        "kpoints": kpoints,
+        "bands": summary["bands"],
+        "iteration": summary["iteration"],
+        "converged": summary["converged"],
+        "free_energy_eV": summary["free_energy"] and summary["free_energy"] / EV,
+        "error_eV": summary["error"] and summary["error"] / EV,
+    }
+
+
+def execute(arguments: Namespace, world: Comm, start: float) -> int:
+    path, log = arguments.checkpoint, Log(world.is_root)
+    if path and path.is_dir():
+        path = OutputFolder(path).checkpoint
+    facts = _checkpoint(path, world) if path else _installation()
+    if arguments.json:
+        log(json.dumps(facts))
+    else:
+        for name, value in facts.items():
+            log.item(name.replace("_", " "), "unknown" if value is None else value)
+    return 0

@@ -1,0 +1,154 @@
+"""Small systems, and ways to run them in this process or as the user would."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from copy import deepcopy
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from pardft.io.source import Source
+from pardft.parallel.comm import Comm
+from pardft.parallel.layout import Layout, ProcessGrid
+from pardft.scf.guess import atomic_density
+from pardft.scf.loop import iterate
+from pardft.scf.mixing import Mixer
+from pardft.scf.observables import observe
+from pardft.scf.problem import KohnSham
+from pardft.scf.state import State
+from pardft.tasks.plan import make_plan
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+PSEUDOS = ROOT / "examples" / "pseudos"
+ENVIRONMENT = os.environ | {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_odls_base_sigkill_timeout": "0",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+FCC = [[0, 2.715, 2.715], [2.715, 0, 2.715], [2.715, 2.715, 0]]
+
+SILICON = {
+    "structure": {"cell": FCC, "species": ["Si", "Si"], "fractional_positions": [[0, 0, 0], [0.26, 0.26, 0.26]]},
+    "basis": {"cutoff": "5 Ha"},
+    "kpoints": {"grid": [2, 2, 2]},
+    "occupations": {"smearing": "none"},
+    "xc": "pbe",
+}
+MAGNET = {  # a stretched chain of aluminium and hydrogen
+    "structure": {
+        "cell": [[3.6, 0, 0], [0, 3.6, 0], [0, 0, 5.2]],
+        "species": ["Al", "H"],
+        "positions": [[0, 0, 0], [0, 0, 2.3]],
+        "moments": [1, 1],
+    },
+    "basis": {"cutoff": "5 Ha"},
+    "kpoints": {"grid": [1, 1, 3]},
+    "spin": {"total_moment": 1.2},
+    "occupations": {"smearing": "cold", "width": 0.3},
+    "xc": "pbe",
+}
+WATER = {
+    "structure": {
+        "cell": [[4, 0, 0], [0, 4.2, 0], [0, 0, 4.4]],
+        "species": ["O", "H", "H"],
+        "positions": [[0, 0, 0], [0, 0.77, 0.6], [0, -0.77, 0.6]],
+    },
+    "basis": {"cutoff": "9 Ha"},
+    "kpoints": {"grid": [1, 1, 1]},
+    "occupations": {"smearing": "none"},
+    "xc": "lda",
+}
+ALUMINIUM = {
+    "structure": {"cell": [[0, 2, 2], [2, 0, 2], [2, 2, 0]], "species": ["Al"], "positions": [[0, 0, 0]]},
+    "basis": {"cutoff": "6 Ha"},
+    "kpoints": {"grid": [4, 4, 4]},
+    "occupations": {"smearing": "gaussian", "width": 0.4},
+    "xc": "lda",
+}
+
+
+def need(available, what):
+    if not available:
+        if os.environ.get("PARDFT_TEST_EVERYTHING"):
+            pytest.fail(f"{what} is missing")
+        pytest.skip(f"{what} is not installed")
+
+
+def source_of(table, **changes):
+    """Changes are dotted keys with `__` for the dots."""
+    source = Source("test", deepcopy(table))
+    for key, value in changes.items():
+        source.set(key.replace("__", "."), value)
+    for species in source.table["structure"]["species"]:
+        path = PSEUDOS / f"{species.rstrip('12')}.gth"
+        source.pseudo_files[species] = path.name, path.read_text()
+    return source
+
+
+def set_up(source, world=None, layout=None):
+    world = world or Comm()
+    plan = make_plan(source, world, layout)
+    problem = KohnSham(plan.model, plan.discretization, ProcessGrid(world, plan.layout))
+    keys = plan.settings.scf
+    mixer = Mixer(problem.grid, plan.model.spins, keys.damping, plan.workload.history, keys.screening)
+    state = State(atomic_density(plan.model, problem.atoms), plan.discretization.bands)
+    return SimpleNamespace(plan=plan, problem=problem, mixer=mixer, state=state)
+
+
+def converge(run, tolerance=1e-13):
+    for run.state in iterate(run.problem, run.state, run.mixer, tolerance):  # noqa: B020
+        assert run.state.iteration < 80
+    run.found = observe(run.problem, run.state)
+    run.energy, run.forces, run.stress = run.found.free_energy, run.found.forces, run.found.stress
+    return run
+
+
+def solve(table, world=None, layout=None, tolerance=1e-13, **changes):
+    return converge(set_up(source_of(table, **changes), world, layout), tolerance)
+
+
+def layouts():
+    return list(Layout.all_of(Comm.world().size))
+
+
+def write_toml(path, table):
+    def lines(table, prefix=""):
+        for key, value in table.items():
+            yield from (
+                lines(value, f"{prefix}{key}.")
+                if isinstance(value, dict)
+                else [f"{prefix}{key} = {json.dumps(value)}\n"]
+            )
+
+    path.write_text("".join(lines(table | {"pseudopotentials": {"directory": str(PSEUDOS)}})))
+    return path
+
+
+def command(*arguments, ranks=1, program=("-m", "pardft")):
+    beside = Path(sys.executable).with_name("mpirun")
+    launcher = [beside if beside.exists() else shutil.which("mpirun"), "-n", ranks] if ranks > 1 else []
+    return [str(word) for word in (*launcher, sys.executable, *program, *arguments)]
+
+
+def pardft(*arguments, ranks=1, program=("-m", "pardft"), env=None, **options):
+    return subprocess.run(
+        command(*arguments, ranks=ranks, program=program),
+        env=ENVIRONMENT | (env or {}), capture_output=True, text=True, timeout=120, **options,
+    )  # fmt: skip
+
+
+def results_in(folder):
+    return json.loads((folder / "results.json").read_text())
+
+
+def assert_one_message(done, exit_code, *words):
+    assert done.returncode == exit_code, done.stderr
+    assert done.stderr.count("pardft: error") == 1 and "Traceback" not in done.stderr, done.stderr
+    assert all(word in done.stderr for word in words), done.stderr

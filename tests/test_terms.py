@@ -1,0 +1,139 @@
+"""Every term's operator, forces and stress against finite differences of its own energy."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import layouts
+
+from pardft.crystal.kpoints import KPoints
+from pardft.crystal.structure import Structure
+from pardft.crystal.symmetry import Symmetry
+from pardft.parallel.comm import Comm
+from pardft.parallel.layout import Layout, ProcessGrid
+from pardft.planewave.grid import Grid, least_shape
+from pardft.planewave.orbitals import DOUBLE, Orbitals
+from pardft.planewave.sphere import fft_size
+from pardft.pseudo.data import Pseudopotential, Shell
+from pardft.scf.discretization import Discretization
+from pardft.scf.hamiltonian import Hamiltonian
+from pardft.scf.model import Model
+from pardft.scf.problem import KohnSham
+from pardft.terms.ewald import Ewald
+from pardft.terms.term import Electrons
+from pardft.xc.functional import functional
+
+CELL = np.array([[5.1, 0.3, -0.2], [0.9, 4.6, 0.4], [-0.5, 0.7, 5.6]])
+POSITIONS = np.array([[0.1, 0.2, -0.3], [2.2, 1.7, 0.9], [0.4, 3.0, 3.3]])
+BANDS, STEP = 3, 1e-6
+
+
+def made_up_ion(element, charge, ls, core):
+    """With several coupled projectors in a channel, out of order, up to l = 3."""
+    r = np.linspace(0, 8, 401)
+    projectors = tuple(Shell(l, r ** (l + 1) * np.exp(-(r**2) * (1 + i / 3))) for i, l in enumerate(ls))
+    coupling = 1 / (1 + np.add.outer(range(len(ls)), range(len(ls)))) * np.equal.outer(ls, ls)
+    local, density = -charge / (r**8 + 1) ** (1 / 8), r**2 * np.exp(-(r**2) / 3)
+    return Pseudopotential(
+        element, charge, None, r, np.gradient(r), local, projectors, coupling,
+        0.1 * np.exp(-(r**2)) if core else None, density, (Shell(0, np.sqrt(density), charge),),
+    )  # fmt: skip
+
+
+PSEUDOS = {"Li": made_up_ion("Li", 3, [1, 0, 2, 1, 3, 0], core=True), "H": made_up_ion("H", 1, [], core=False)}
+
+
+def contributions(case, ranks, positions=POSITIONS, strain=0.0, shift=0.0):
+    """Each term for fixed coefficients; with `shift`, of orbitals moved along a fixed direction."""
+    xc, spins, points = case
+    deformation = np.eye(3) + strain
+    structure = Structure(CELL @ deformation, ("Li", "H", "Li"), positions @ deformation)
+    model = Model(structure, PSEUDOS, functional(xc), moments=np.zeros(3) if spins == 2 else None)
+    kpoints = KPoints(np.array(points), np.full(len(points), 1 / len(points)))
+    basis = Discretization(3.1, 14.0, (12, 10, 12), Symmetry.none(), kpoints, BANDS, BANDS)
+    problem = KohnSham(model, basis, ranks)
+    weights = np.random.default_rng(4).uniform(0.3, 1, (spins, len(points), BANDS))
+    orbitals, directions = {}, {}
+    for channel, basis in problem.bases.items():
+        # Smooth, and the same under any strain.
+        x, y, z = basis.miller.astype(float)
+        labels = np.arange(2 * BANDS)[:, None] + 7 * channel.spin + 1
+        values = np.exp(1j * labels * (x + 0.7 * y**3 + 1.9 * z) - (x * x + y * y + z * z) / 3) / 3
+        values *= 1 + 0.3 * np.cos(labels * (x * y + z * z))
+        orbitals[channel] = Orbitals(basis, values[:BANDS] + shift * values[BANDS:])
+        directions[channel] = Orbitals(basis, values[BANDS:])
+    (density,) = problem.densities(orbitals, weights[None])
+    electrons = Electrons(density, [(block, weights[channel]) for channel, block in orbitals.items()])
+    parts = [term.contribution(electrons) for term in problem.terms]
+
+    slopes = []
+    for term in problem.terms:
+        alone = KohnSham.__new__(KohnSham)
+        vars(alone).update(vars(problem), terms=[term])
+        hamiltonian, slope = Hamiltonian(alone, density, DOUBLE), 0.0
+        for channel, block in orbitals.items():
+            applied = Orbitals.empty(block.basis, BANDS, DOUBLE)
+            hamiltonian.at(block.basis, channel.spin)(block, applied)
+            slope += 2 * np.diagonal(directions[channel].overlap(applied)).real @ weights[channel] / ranks.pool.size
+        slopes.append(ranks.world.sum(slope))
+    return problem, parts, slopes
+
+
+def check_derivatives(case, ranks):
+    rng = np.random.default_rng(5)
+    move, strain = rng.normal(size=(3, 3)), rng.normal(size=(3, 3))
+    strain += strain.T
+
+    def differences(**changes):
+        plus, minus = (
+            contributions(case, ranks, **{key: base + step * way for key, (base, way) in changes.items()})[1]
+            for step in (STEP, -STEP)
+        )
+        return [(a.energy - b.energy) / (2 * STEP) for a, b in zip(plus, minus, strict=True)]
+
+    problem, parts, slopes = contributions(case, ranks)
+    by_shift, by_move = differences(shift=(0, 1)), differences(positions=(POSITIONS, move))
+    by_strain = differences(strain=(0, strain))
+    for i, (term, part) in enumerate(zip(problem.terms, parts, strict=True)):
+        assert abs(part.energy) > 1e-3, term.name
+        assert slopes[i] == pytest.approx(by_shift[i], abs=1e-7), term.name
+        assert -np.sum(part.forces * move) == pytest.approx(by_move[i], abs=1e-7), term.name
+        work = np.sum(part.stress * strain) * problem.model.structure.volume
+        assert work == pytest.approx(by_strain[i], abs=1e-6), term.name
+
+
+CASES = [("lda", 1, [[0.0, 0, 0]]), ("pbe", 2, [[0.1, 0.2, -0.3], [0, 0, 0]]), ("blyp", 1, [[0.5, 0, 0.25]])]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case[0])
+def test_derivatives(case):
+    check_derivatives(case, ProcessGrid(Comm(), Layout()))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("layout", layouts(), ids=str)
+def test_derivatives_on_every_layout(layout, monkeypatch):
+    monkeypatch.setattr("pardft.planewave.centred.BLOCK_SIZE", 25)  # an atom at a time, as in large cells
+    check_derivatives(CASES[layout.k > 1], ProcessGrid(Comm.world(), layout))
+
+
+FCC = (1 - np.eye(3)) / 2
+
+
+@pytest.mark.parametrize(
+    ("cell", "positions", "charges", "length", "constant", "digits"),
+    [  # te Velde and Baerends, Phys. Rev. B 44, 7888 (1991), table I
+        (FCC, [[0, 0, 0], [0.5, 0, 0]], [1, -1], 0.5, 1.74756459, 8),
+        (FCC, [[0, 0, 0], [0.25, 0.25, 0.25]], [1, -1], 3**0.5 / 4, 1.63805, 5),
+        (FCC, [[0, 0, 0], [0.25] * 3, [0.75] * 3], [2**0.5, -(0.5**0.5), -(0.5**0.5)], 3**0.5 / 4, 2.51939, 5),
+        (np.eye(3), [[0, 0, 0], [0.5, 0.5, 0.5]], [1, -1], 0.5, 1.01768075, 8),
+        (np.eye(3), [[0, 0, 0]], [1], 2, 2.837297479, 9),  # one charge on a background: Makov and Payne's constant
+    ],
+)
+@pytest.mark.parametrize("radius", [3.0, 9.0])
+def test_madelung_constants(cell, positions, charges, length, constant, digits, radius):
+    structure = Structure(8 * cell, ("H",) * len(charges), 8 * np.array(positions, float))
+    structure = replace(structure, cell=np.array([[1, 0, 0], [2, 1, 0], [0, -1, 1]]) @ structure.cell)
+    shape = tuple(fft_size(n) for n in least_shape(structure, radius))
+    ewald = Ewald(Grid(structure, radius, shape, ProcessGrid(Comm(), Layout())), np.array(charges, float))
+    assert -ewald.result.energy * 8 * length == pytest.approx(constant, abs=10**-digits)
