@@ -63,9 +63,7 @@ def main():
             energy = json.loads(Path(name, "results.json").read_text())["free_energy"]
         errors.append(abs(energy - reference["free_energy"]) / 27.211386)
     good = sum(error < 1e-8 for error in errors)
-    print(
-        f"{good} of {len(errors)} within 1e-8 Ha (at most {max(errors):.1e}); {during_writes} killed during a write"
-    )
+    print(f"{good} of {len(errors)} within 1e-8 Ha (at most {max(errors):.1e}); {during_writes} killed during a write")
     return good < len(errors)
 
 

@@ -43,7 +43,9 @@ def test_the_native_kernels_were_built():
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("real", [False, True])
-@pytest.mark.parametrize(("precision", "bands"), [(SINGLE, 37), (DOUBLE, 19), (SINGLE, 1)])
+@pytest.mark.parametrize(
+    ("precision", "bands"), [(SINGLE, 37), (DOUBLE, 19), (SINGLE, 1), (SINGLE, 7), (SINGLE, 13), (DOUBLE, 6)]
+)
 def test_potential_and_density(kernels, shape, real, precision, bands):
     basis = Basis(grid_of(shape), np.array([0.1, -0.2, 0.3]) * (not real), 2.0, real)
     orbitals = Orbitals.random(basis, range(bands), precision)
@@ -101,3 +103,10 @@ def test_preconditioner_and_erfc(kernels):
     assert np.allclose(steps, expected, rtol=1e-5) and np.allclose(errors, np.vecdot(residuals, steps).real, rtol=1e-5)
     x = np.linspace(-7, 7, 60).reshape(3, 20).T
     assert np.allclose(kernels.erfc(x), TWINS.erfc(x), rtol=1e-13, atol=0)
+
+
+def test_arithmetic(kernels):
+    registers = rng.uniform(1, 2, (4, 64))
+    a, b = registers[:2].copy()
+    kernels.arithmetic(np.array([[0, 0, 1, 2], [1, 0, 1, 3], [2, 2, 3, 2], [3, 2, 0, 0]], np.intc), registers)
+    assert np.array_equal(registers, [(a + b) * (a - b) / a, b, (a + b) * (a - b), a - b])

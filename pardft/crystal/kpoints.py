@@ -31,7 +31,8 @@ def monkhorst_pack(grid: tuple[int, ...], shift: tuple[float, ...]) -> KPoints:
 
 
 def _labels(points: Array) -> Array:
-    return np.rint(points * _RESOLUTION).astype(np.int64) % _RESOLUTION @ _RESOLUTION ** np.arange(2, -1, -1)
+    x, y, z = np.rint(points * _RESOLUTION).astype(np.int64).T % _RESOLUTION
+    return (x * _RESOLUTION + y) * _RESOLUTION + z
 
 
 def with_time_reversal(rotations: Array) -> Array:
@@ -42,7 +43,7 @@ def with_time_reversal(rotations: Array) -> Array:
 def irreducible(kpoints: KPoints, rotations: Array) -> KPoints:
     """Merge the points that the rotations make equivalent into the first of each."""
     star = _labels(kpoints.points)
-    for rotation in rotations:
+    for rotation in rotations.astype(float):
         np.minimum(star, _labels(kpoints.points @ rotation), out=star)
     _, first, member = np.unique(star, return_index=True, return_inverse=True)
     order = np.argsort(first)

@@ -1,4 +1,6 @@
 // The C interface of the kernels. native.py calls it, and twins.py says in NumPy what each function does.
+#include <functional>
+
 #include "columns.hpp"
 #include "fields.hpp"
 #include "planes.hpp"
@@ -7,12 +9,13 @@
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
 #if defined(__AVX512F__)
-constexpr int WIDEST = 64, NARROWEST = 32;
+constexpr int WIDEST = 64;
 #elif defined(__AVX2__)
-constexpr int WIDEST = 32, NARROWEST = 32;
+constexpr int WIDEST = 32;
 #else
-constexpr int WIDEST = 16, NARROWEST = 16;
+constexpr int WIDEST = 16;
 #endif
+constexpr int NARROWEST = 16;
 
 namespace {
 
@@ -21,13 +24,17 @@ typedef std::complex<double> Complex;
 // AVX-512 has 32 vector registers, and the others at least 16.
 typedef Products<Lanes<float, WIDEST / 4>, WIDEST == 64 ? 4 : 2, 6> SingleProducts;
 
-// Calls body with a null pointer to the Lanes of that precision and number of lanes.
+// Calls body with null pointers to the Lanes of that precision and width, and to the widest of that precision.
+template <class T, int Bytes = WIDEST, class Body>
+void with_width(int lanes, Body body) {
+    if constexpr (Bytes > NARROWEST)
+        if (lanes * sizeof(T) < Bytes) return with_width<T, Bytes / 2>(lanes, body);
+    body(static_cast<Lanes<T, Bytes / sizeof(T)>*>(nullptr), static_cast<Lanes<T, WIDEST / sizeof(T)>*>(nullptr));
+}
+
 template <class Body>
 void with_lanes(int is_double, int lanes, Body body) {
-    if (is_double && lanes == WIDEST / 8) return body(static_cast<Lanes<double, WIDEST / 8>*>(nullptr));
-    if (is_double) return body(static_cast<Lanes<double, NARROWEST / 8>*>(nullptr));
-    if (lanes == WIDEST / 4) return body(static_cast<Lanes<float, WIDEST / 4>*>(nullptr));
-    return body(static_cast<Lanes<float, NARROWEST / 4>*>(nullptr));
+    is_double ? with_width<double>(lanes, body) : with_width<float>(lanes, body);
 }
 
 }  // namespace
@@ -45,7 +52,7 @@ EXPORT int processor_vector_bytes() {
 
 EXPORT void to_columns(const Geometry* geometry, int is_double, int lanes, int bands, const void* coefficients,
                        void* buffer) {
-    with_lanes(is_double, lanes, [&](auto* type) {
+    with_lanes(is_double, lanes, [&](auto* type, auto*) {
         typedef std::remove_pointer_t<decltype(type)> C;
         Columns<C>(*geometry).out(coefficients, bands, static_cast<C*>(buffer));
     });
@@ -53,7 +60,7 @@ EXPORT void to_columns(const Geometry* geometry, int is_double, int lanes, int b
 
 EXPORT void from_columns(const Geometry* geometry, int is_double, int lanes, int bands, const void* buffer,
                          const void* diagonal, const void* coefficients, void* result) {
-    with_lanes(is_double, lanes, [&](auto* type) {
+    with_lanes(is_double, lanes, [&](auto* type, auto*) {
         typedef std::remove_pointer_t<decltype(type)> C;
         Columns<C>(*geometry).back(static_cast<const C*>(buffer), bands,
                                    static_cast<const typename C::Real*>(diagonal), coefficients, result);
@@ -61,17 +68,17 @@ EXPORT void from_columns(const Geometry* geometry, int is_double, int lanes, int
 }
 
 EXPORT void multiply_planes(const Geometry* geometry, int is_double, int lanes, void* buffer, const void* potential) {
-    with_lanes(is_double, lanes, [&](auto* type) {
+    with_lanes(is_double, lanes, [&](auto* type, auto* wide) {
         typedef std::remove_pointer_t<decltype(type)> C;
-        Planes<C>(*geometry).multiply(static_cast<C*>(buffer), static_cast<const typename C::Real*>(potential));
+        Planes<std::remove_pointer_t<decltype(wide)>, C>(*geometry).multiply(static_cast<C*>(buffer), static_cast<const typename C::Real*>(potential));
     });
 }
 
-EXPORT void add_density(const Geometry* geometry, int is_double, int lanes, int bands, int sets, const void* buffer,
+EXPORT void add_density(const Geometry* geometry, int is_double, int lanes, int bands, int sets, void* buffer,
                         const double* weights, double* density) {
-    with_lanes(is_double, lanes, [&](auto* type) {
+    with_lanes(is_double, lanes, [&](auto* type, auto* wide) {
         typedef std::remove_pointer_t<decltype(type)> C;
-        Planes<C>(*geometry).add_density(static_cast<const C*>(buffer), bands, sets, weights, density);
+        Planes<std::remove_pointer_t<decltype(wide)>, C>(*geometry).add_density(static_cast<C*>(buffer), bands, sets, weights, density);
     });
 }
 
@@ -123,6 +130,26 @@ EXPORT void precondition(int bands, long size, float* __restrict residuals, cons
         }
         errors[band] = error;
     }
+}
+
+// A few points at a time go through all operations, so that intermediate values stay in the first-level cache.
+EXPORT void arithmetic(int count, long size, const int (*table)[4], double* registers) {
+    constexpr int POINTS = 32;
+    for (double* first = registers; first < registers + size; first += POINTS)
+        for (int i = 0; i < count; ++i) {
+            const double *a = first + table[i][1] * size, *b = first + table[i][2] * size;
+            double* result = first + table[i][3] * size;
+            auto each = [=](auto operation) LAMBDA_INLINE {
+#pragma omp simd
+                for (int p = 0; p < POINTS; ++p) result[p] = operation(a[p], b[p]);
+            };
+            switch (table[i][0]) {
+                case 0: each(std::plus<>()); break;
+                case 1: each(std::minus<>()); break;
+                case 2: each(std::multiplies<>()); break;
+                default: each(std::divides<>());
+            }
+        }
 }
 
 EXPORT void complementary_error(long size, const double* x, double* result) {

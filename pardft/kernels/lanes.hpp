@@ -46,7 +46,7 @@ struct Lanes {
     }
 };
 
-// Lane j of the result is the sum over the lanes of term(first + j), for N terms.
+// Sums of N neighbouring lanes for N terms: part j of the result has those of term(first + j).
 template <class C, int N = C::width, class Term>
 INLINE typename C::Vector lane_sums(Term term, int first = 0) {
     if constexpr (N == 1) {

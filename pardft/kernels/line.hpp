@@ -139,8 +139,9 @@ class Line {
         });
     }
 
-    // end_out, a product with potential[j], and begin_back, without leaving the registers.
-    __attribute__((noinline)) void multiply(const T* potential) {
+    // end_out, a product with potential(j), and begin_back, without leaving the registers.
+    template <class Potential>
+    __attribute__((noinline)) void multiply(Potential potential) {
         C* line = buffer.data;
         const int* point = plan.point.data();
         innermost([=](auto radix, int first) LAMBDA_INLINE {
@@ -148,7 +149,10 @@ class Line {
             C x[R];
             UNROLL for (int r = 0; r < R; ++r) x[r] = line[first + r];
             butterfly<R, 1>(x);
-            UNROLL for (int r = 0; r < R; ++r) x[r] = x[r] * potential[point[first + r]];
+            UNROLL for (int r = 0; r < R; ++r) {
+                const auto factor = potential(point[first + r]);
+                x[r] = {x[r].re * factor, x[r].im * factor};
+            }
             butterfly<R, -1>(x);
             UNROLL for (int r = 0; r < R; ++r) line[first + r] = x[r];
         });

@@ -1,10 +1,11 @@
 """The C++ kernels, through ctypes. Each method does what its twin in `twins.py` does."""
 
 import ctypes
-from ctypes import c_int, c_long, c_void_p
+from ctypes import addressof, c_char, c_int, c_long, c_void_p
 from importlib.util import find_spec
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from pardft.arrays import Array
 from pardft.kernels.geometry import Geometry
@@ -23,6 +24,7 @@ _ARGUMENTS = {
     "inner_products": [c_int, c_int, c_long, c_int] + 3 * [c_void_p],
     "combine": [c_int, c_int, c_long, c_int, c_int] + 3 * [c_void_p],
     "precondition": [c_int, c_long] + 4 * [c_void_p],
+    "arithmetic": [c_int, c_long] + 2 * [c_void_p],
     "complementary_error": [c_long] + 2 * [c_void_p],
 }
 
@@ -42,10 +44,11 @@ def usable_variants() -> list[str]:
     return [name for name, size in _VECTOR_BYTES.items() if size <= widest and _library(name)]
 
 
-def _address(array: Array, dtype: np.dtype | type) -> int:
-    if array.dtype != dtype or not array.flags.c_contiguous:
-        raise TypeError(f"a kernel needs a contiguous array of {np.dtype(dtype)}")
-    return array.ctypes.data
+def _address(array: Array, dtype: DTypeLike | None = None) -> int:
+    """Refuses an array that is not contiguous. This way is ten times as fast as `array.ctypes`."""
+    if dtype is not None and array.dtype != dtype:
+        raise TypeError(f"a kernel needs an array of {np.dtype(dtype)}")
+    return addressof(c_char.from_buffer(array)) if array.size else 0
 
 
 def _format(geometry: Geometry, buffer: Array) -> tuple[object, bool, int]:
@@ -72,11 +75,11 @@ class NativeKernels(NumpyKernels):
 
     def lanes(self, wanted: int, dtype: np.dtype) -> int:
         narrow, wide = 2 * self.narrowest // dtype.itemsize, 2 * self.widest // dtype.itemsize
-        return narrow if wanted <= narrow else wide
+        return min(wide, max(narrow, 1 << (wanted - 1).bit_length()))
 
     def to_columns(self, geometry: Geometry, coefficients: Array, buffer: Array) -> None:
         self.library.to_columns(
-            *_format(geometry, buffer), len(coefficients), _address(coefficients, buffer.dtype), buffer.ctypes.data
+            *_format(geometry, buffer), len(coefficients), _address(coefficients, buffer.dtype), _address(buffer)
         )
 
     def from_columns(
@@ -85,7 +88,7 @@ class NativeKernels(NumpyKernels):
         self.library.from_columns(
             *_format(geometry, buffer),
             len(coefficients),
-            buffer.ctypes.data,
+            _address(buffer),
             _address(diagonal, buffer.real.dtype),
             _address(coefficients, buffer.dtype),
             _address(result, buffer.dtype),
@@ -93,14 +96,14 @@ class NativeKernels(NumpyKernels):
 
     def multiply_planes(self, geometry: Geometry, buffer: Array, potential: Array) -> None:
         self.library.multiply_planes(
-            *_format(geometry, buffer), buffer.ctypes.data, _address(potential, buffer.real.dtype)
+            *_format(geometry, buffer), _address(buffer), _address(potential, buffer.real.dtype)
         )
 
     def add_density(self, geometry: Geometry, buffer: Array, weights: Array, density: Array) -> None:
-        weights = np.ascontiguousarray(weights, float)
+        weights = np.array(weights, float, order="C")
         sets, bands = weights.shape
         self.library.add_density(
-            *_format(geometry, buffer), bands, sets, buffer.ctypes.data, weights.ctypes.data, _address(density, float)
+            *_format(geometry, buffer), bands, sets, _address(buffer), _address(weights), _address(density, float)
         )
 
     def transform_columns(self, columns: Array, out: bool) -> None:
@@ -108,12 +111,12 @@ class NativeKernels(NumpyKernels):
 
     def planes_to_real(self, geometry: Geometry, buffer: Array) -> Array:
         values = np.empty((geometry.planes, geometry.ny, geometry.nx))
-        self.library.planes_to_real(geometry.pointer, _address(buffer, complex), values.ctypes.data)
+        self.library.planes_to_real(geometry.pointer, _address(buffer, complex), _address(values))
         return values
 
     def planes_to_fourier(self, geometry: Geometry, values: Array) -> Array:
         buffer = np.empty(geometry.planes * geometry.all_columns, complex)
-        self.library.planes_to_fourier(geometry.pointer, _address(values, float), buffer.ctypes.data)
+        self.library.planes_to_fourier(geometry.pointer, _address(values, float), _address(buffer))
         return buffer
 
     def inner_products(self, left: Array, right: Array) -> Array:
@@ -139,11 +142,14 @@ class NativeKernels(NumpyKernels):
             _address(residuals, np.complex64),
             _address(kinetic, np.float32),
             _address(band_kinetic, float),
-            errors.ctypes.data,
+            _address(errors),
         )
         return errors
 
+    def arithmetic(self, table: Array, registers: Array) -> None:
+        self.library.arithmetic(len(table), registers.shape[1], _address(table, np.intc), _address(registers, float))
+
     def erfc(self, x: Array) -> Array:
         x = np.array(x, float, order="C")
-        self.library.complementary_error(x.size, x.ctypes.data, x.ctypes.data)
+        self.library.complementary_error(x.size, _address(x), _address(x))
         return x

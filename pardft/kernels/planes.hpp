@@ -1,91 +1,132 @@
 // The work within the planes of a slab. One plane exists at a time, and only its occupied rows.
 #pragma once
+#include <cstring>
+
 #include "geometry.hpp"
 #include "line.hpp"
 
-template <class C>
+// The buffer holds Narrow vectors. Where bands are too few to fill a wide vector C, F planes share one.
+template <class C, class Narrow>
 class Planes {
     typedef typename C::Real T;
     typedef typename C::Vector Vector;
-    static constexpr int W = C::width;
+    typedef typename Narrow::Vector Part;
+    static constexpr int W = C::width, B = Narrow::width, F = W / B;
 
     const Geometry& geometry;
     const int width;  // odd, so that the lines of the plane do not share cache sets
     Line<C> along_y, along_x;
-    Scratch<C> plane;                       // [y][row]
-    std::vector<int> y_offsets, x_offsets;  // [row][y] into the buffer; [x] into a line of the plane
+    Scratch<C> plane, folded;               // [y][row]; [column]
+    std::vector<int> y_offsets, x_offsets;  // [row][y] into the columns; [x] into a line of the plane
 
-    void load_plane(const C* buffer, int z) {
+    // Plane z + f, or the last one where the slab ends before that.
+    long level(int z, int f) const { return std::min(z + f, geometry.planes - 1); }
+    long place(int column, long z) const { return geometry.base[column] + z * geometry.stride[column]; }
+    static Part* parts(Vector& vector) { return reinterpret_cast<Part*>(&vector); }
+
+    // Returns where y_offsets point.
+    C* load_plane(Narrow* buffer, int z) {
         const Geometry& g = geometry;
-        for (int c = 0; c < g.all_columns; ++c) y_offsets[g.row[c] * g.ny + g.y[c]] = g.base[c] + z * g.stride[c];
+        for (int c = 0; c < g.all_columns; ++c) {
+            y_offsets[g.row[c] * g.ny + g.y[c]] = F == 1 ? place(c, z) : c;
+            UNROLL for (int f = 0; f < F * (F > 1); ++f) {
+                const Narrow& source = buffer[place(c, level(z, f))];
+                parts(folded.data[c].re)[f] = source.re, parts(folded.data[c].im)[f] = source.im;
+            }
+        }
+        C* columns = F == 1 ? reinterpret_cast<C*>(buffer) : folded.data;
         for (int row = 0; row < g.rows; ++row) {
-            along_y.begin_out(buffer, &y_offsets[row * g.ny]);
+            along_y.begin_out(columns, &y_offsets[row * g.ny]);
             along_y.end_out(plane.data + row, width);
         }
+        return columns;
+    }
+
+    void store_plane(C* columns, Narrow* buffer, int z) {
+        const Geometry& g = geometry;
+        for (int row = 0; row < g.rows; ++row) {
+            along_y.begin_back(plane.data + row, width);
+            along_y.end_back(columns, &y_offsets[row * g.ny]);
+        }
+        for (int f = 0; F > 1 && f < F && z + f < g.planes; ++f)
+            for (int c = 0; c < g.all_columns; ++c)
+                buffer[place(c, z + f)] = {parts(folded.data[c].re)[f], parts(folded.data[c].im)[f]};
     }
 
     // While line y of one plane is transformed, fetches a part of the next plane.
-    void prefetch(const C* buffer, int z, int y) const {
+    void prefetch(const Narrow* buffer, int z, int y) const {
         const Geometry& g = geometry;
-        if (z + 1 == g.planes || sizeof(C) * g.all_columns * g.planes < CACHED_BYTES) return;
+        if (F > 1 || z + 1 == g.planes || sizeof(C) * g.all_columns * g.planes < CACHED_BYTES) return;
         for (int c = y * g.all_columns / g.ny, end = (y + 1) * g.all_columns / g.ny; c < end; ++c)
-            prefetch_lanes<0>(buffer + g.base[c] + long(z + 1) * g.stride[c]);
+            prefetch_lanes<0>(buffer + place(c, z + 1));
+    }
+
+    // The value of each plane's line at x, in that plane's lanes.
+    template <int First = 0, int Count = F, int... I>
+    static INLINE Vector spread(const T* const* lines, int x, std::integer_sequence<int, I...> lanes) {
+        if constexpr (Count == 1) {
+            return lines[First][x] - Vector{};
+        } else {
+            constexpr int half = First + Count / 2;
+            return C::template shuffle<(I / B < half ? I : I + W)...>(spread<First, Count / 2>(lines, x, lanes),
+                                                                      spread<half, Count / 2>(lines, x, lanes));
+        }
     }
 
    public:
     explicit Planes(const Geometry& g)
         : geometry(g), width(g.rows | 1), along_y(g.ny), along_x(g.nx), plane(size_t(g.ny) * width),
-          y_offsets(g.rows * g.ny, -1), x_offsets(g.nx, -1) {
+          folded(F > 1 ? g.all_columns : 0), y_offsets(g.rows * g.ny, -1), x_offsets(g.nx, -1) {
         for (int row = 0; row < g.rows; ++row) x_offsets[g.row_x[row]] = row;
     }
 
     // Multiplies the orbitals in the buffer by potential[z][y][x].
-    void multiply(C* buffer, const T* potential) {
+    void multiply(Narrow* buffer, const T* potential) {
         const Geometry& g = geometry;
-        for (int z = 0; z < g.planes; ++z) {
-            load_plane(buffer, z);
+        for (int z = 0; z < g.planes; z += F) {
+            C* columns = load_plane(buffer, z);
             for (int y = 0; y < g.ny; ++y) {
                 prefetch(buffer, z, y);
+                const T* lines[F];
+                for (int f = 0; f < F; ++f) lines[f] = potential + (level(z, f) * g.ny + y) * g.nx;
                 along_x.begin_out(plane.data + y * width, x_offsets.data());
-                along_x.multiply(potential + (long(z) * g.ny + y) * g.nx);
+                along_x.multiply([=](int x) LAMBDA_INLINE { return spread(lines, x, std::make_integer_sequence<int, W>()); });
                 along_x.end_back(plane.data + y * width, x_offsets.data());
             }
-            for (int row = 0; row < g.rows; ++row) {
-                along_y.begin_back(plane.data + row, width);
-                along_y.end_back(buffer, &y_offsets[row * g.ny]);
-            }
+            store_plane(columns, buffer, z);
         }
     }
 
     // density[set][z][y][x] += the sum over bands of weights[set][band] |orbital|^2
-    void add_density(const C* buffer, int bands, int sets, const double* weights, double* density) {
+    void add_density(Narrow* buffer, int bands, int sets, const double* weights, double* density) {
         const Geometry& g = geometry;
-        Scratch<C> lane_weights(sets), points(g.nx + W);
-        std::fill_n(points.data, g.nx + W, C{});
+        Scratch<C> lane_weights(sets), points(g.nx + B);
+        std::fill_n(points.data, g.nx + B, C{});
         for (int set = 0; set < sets; ++set)
             for (int lane = 0; lane < W; ++lane) {
-                const int second = g.real ? lane + W : lane;
-                lane_weights.data[set].re[lane] = lane < bands ? weights[set * bands + lane] : 0;
+                const int first = lane % B, second = g.real ? first + B : first;
+                lane_weights.data[set].re[lane] = first < bands ? weights[set * bands + first] : 0;
                 lane_weights.data[set].im[lane] = second < bands ? weights[set * bands + second] : 0;
             }
-        for (int z = 0; z < g.planes; ++z) {
+        std::vector<T> sums((g.nx + B) * F);  // [x][f]
+        for (int z = 0; z < g.planes; z += F) {
             load_plane(buffer, z);
             for (int y = 0; y < g.ny; ++y) {
                 prefetch(buffer, z, y);
                 along_x.begin_out(plane.data + y * width, x_offsets.data());
                 along_x.end_out(points.data, 1);
                 for (int set = 0; set < sets; ++set) {
-                    double* target = density + ((long(set) * g.planes + z) * g.ny + y) * g.nx;
-                    for (int x = 0; x < g.nx; x += W) {
-                        const Vector sums = lane_sums<C>([&](int j) LAMBDA_INLINE {
-                            const C &point = points.data[x + j], &weight = lane_weights.data[set];
+                    const C weight = lane_weights.data[set];
+                    for (int x = 0; x < g.nx; x += B) {
+                        const Vector group = lane_sums<C, B>([&](int j) LAMBDA_INLINE {
+                            const C& point = points.data[x + j];
                             return point.re * point.re * weight.re + point.im * point.im * weight.im;
                         });
-                        if (x + W <= g.nx) {
-                            for (int j = 0; j < W; ++j) target[x + j] += sums[j];
-                        } else {
-                            for (int j = 0; x + j < g.nx; ++j) target[x + j] += sums[j];
-                        }
+                        std::memcpy(&sums[x * F], &group, sizeof group);
+                    }
+                    for (int f = 0; f < F && z + f < g.planes; ++f) {
+                        double* __restrict target = density + ((long(set) * g.planes + z + f) * g.ny + y) * g.nx;
+                        for (int x = 0, nx = g.nx; x < nx; ++x) target[x] += sums[x * F + f];
                     }
                 }
             }

@@ -9,6 +9,8 @@ import numpy as np
 from pardft.arrays import Array, as_real
 from pardft.kernels.geometry import Geometry
 
+ARITHMETIC = (np.add, np.subtract, np.multiply, np.divide)
+
 
 class NumpyKernels:
     name = "numpy"
@@ -104,6 +106,11 @@ class NumpyKernels:
         errors = np.vecdot(steps, rows).astype(float)
         rows[:] = steps
         return errors
+
+    def arithmetic(self, table: Array, registers: Array) -> None:
+        """For each row (operation, a, b, result) in turn, on registers whose length is a multiple of 32."""
+        for operation, a, b, result in table.tolist():
+            ARITHMETIC[operation](registers[a], registers[b], registers[result])
 
     def erfc(self, x: Array) -> Array:
         """The complementary error function; native, it saves importing SciPy at start-up."""

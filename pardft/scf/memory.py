@@ -22,7 +22,7 @@ def peak_bytes(work: Workload, layout: Layout) -> float:
     held += vectors * (100 + 64 * work.symmetric + work.spins * (90 + 16 * min(work.history, 9)))
     held += 4 * slab * work.spins + 50 * work.channels * n
 
-    lanes = 16 if ceil(n / layout.band) > 8 * (1 + work.real) else 8
+    lanes = min(16, max(4, 1 << (ceil(n / layout.band / (1 + work.real)) - 1).bit_length()))
     transform = 8 * lanes * nz * work.columns / layout.g * (1 + (layout.g > 1))
     projectors = row * (min(work.projectors, BLOCK_SIZE) + 2 * work.forms)
     block = min(n, BLOCK_BANDS)

@@ -7,7 +7,6 @@ import numpy as np
 from pardft.arrays import Array
 from pardft.planewave.field import Field
 from pardft.planewave.orbitals import DOUBLE
-from pardft.scf.hamiltonian import total_potential
 from pardft.scf.occupations import band_gap
 from pardft.scf.problem import KohnSham, occupied_count
 from pardft.scf.state import State
@@ -51,7 +50,8 @@ def observe(problem: KohnSham, state: State) -> Observables:
 
     # What is left of self-consistency acts on the density as it follows the atoms: Chan, Bohnen and Ho,
     # Phys. Rev. B 47, 4771 (1993).
-    forces = problem.atoms.forces(total_potential(problem.terms, density)[1] - state.potential)
+    change = Field(problem.grid, -state.potential.coefficients)
+    forces = problem.atoms.forces(sum((part.potential for part in parts.values() if part.potential), change))
     for part in parts.values():
         forces += part.forces
     forces = symmetry.average_forces(model.structure, forces)

@@ -47,8 +47,9 @@ def _add(traffic: Traffic, kind: str, calls: float, messages: float, size: float
 
 def _batches(work: Workload, layout: Layout, bands: float) -> tuple[int, float]:
     """How many times a rank runs the FFT kernels for that many bands, and the mean number of lanes."""
-    halves = ceil(ceil(bands / layout.band) / (8 * (1 + work.real)))
-    return ceil(halves / 2), 8 * halves / ceil(halves / 2)
+    full, rest = divmod(ceil(ceil(bands / layout.band) / (1 + work.real)), 16)
+    lanes = [16] * full + [max(4, 1 << (rest - 1).bit_length())] * (rest > 0)
+    return len(lanes), sum(lanes) / len(lanes)
 
 
 def count_traffic(work: Workload, layout: Layout, effort: Effort) -> Traffic:
@@ -113,7 +114,7 @@ def iteration_seconds(work: Workload, layout: Layout) -> dict[str, float]:
 
     def transform(bands: float) -> float:
         batches, lanes = _batches(work, layout, bands)
-        return batches * (0.5 + lanes / 32) * one_way
+        return batches * (0.15 + 0.85 * lanes / 16) * one_way
 
     products = 2 * work.projectors * (n + steps * active + 12 * (1 + steps)) + (4 + 3 * (blocks > 1)) * n**2
     products += steps * active * (4 * space + 2 * n * (blocks > 1)) + n * space

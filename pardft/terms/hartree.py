@@ -21,4 +21,4 @@ class Hartree(Term):
     def contribution(self, electrons: Electrons) -> Contribution:
         energy, potential = self.potential(electrons.density)
         stress = self.grid.tensor_total(np.abs(potential.scalar) ** 2) / (4 * np.pi)
-        return Contribution(energy, 0.0, stress - energy / self.grid.structure.volume * np.eye(3))
+        return Contribution(energy, 0.0, stress - energy / self.grid.structure.volume * np.eye(3), potential)

@@ -25,4 +25,4 @@ class LocalPseudopotential(Term):
         density = electrons.density
         energy = self.field.dot(density)
         stress = self.ions.stress(density) - energy / density.grid.structure.volume * np.eye(3)
-        return Contribution(energy, self.ions.forces(density), stress)
+        return Contribution(energy, self.ions.forces(density), stress, self.field)

@@ -25,6 +25,7 @@ class Contribution(NamedTuple):
     energy: float
     forces: Array | float  # (atoms, 3)
     stress: Array  # (3, 3), the derivative by strain over the volume
+    potential: Field | None = None  # its local one
 
 
 class Diagonal(NamedTuple):

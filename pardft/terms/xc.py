@@ -63,4 +63,4 @@ class ExchangeCorrelation(Term):
         energy, potential, tensor = self._evaluate(total)
         stress = (energy - potential.dot(total)) * np.eye(3) - self.grid.comm.sum(tensor)
         stress = stress / self.grid.structure.volume + self.cores.stress(potential)
-        return Contribution(energy, self.cores.forces(potential), stress)
+        return Contribution(energy, self.cores.forces(potential), stress, potential)

@@ -1,0 +1,68 @@
+"""Run pw.x and pardft in turn on the speed cases, check that they agree, and print the ratios of wall time.
+
+Both get two ranks with one thread each. pw.x is timed at each possible number of pools, and its best counts.
+"""
+
+import argparse
+import json
+import sys
+import tempfile
+from pathlib import Path
+from statistics import geometric_mean
+
+from common import ROOT, SHARED, run_pardft, timed_run
+
+sys.path.insert(0, str(SHARED))
+from check_cases import differences
+
+
+def time_pw_x(case, pools):
+    text = case.read_text().replace("pseudo_dir = '..", f"pseudo_dir = '{case.parent.resolve()}/..")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "in").write_text(text)
+        output, wall = timed_run(["mpirun", "-n", "2", "pw.x", "-nk", str(pools), "-in", "in"], cwd=folder)
+    return wall, int(output.split("convergence has been achieved in")[1].split()[0])
+
+
+def plot(rows):
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(figsize=(7, 3.4), layout="constrained")
+    places = range(len(rows))
+    axes.barh([y - 0.2 for y in places], [row["pw.x"] for row in rows], 0.38, color="0.65", label="pw.x")
+    bars = axes.barh([y + 0.2 for y in places], [row["pardft"] for row in rows], 0.38, color="C0", label="pardft")
+    axes.bar_label(bars, [f"{row['pw.x'] / row['pardft']:.1f}×" for row in rows], padding=3)
+    axes.set_yticks(places, [row["case"] for row in rows])
+    axes.set_xlabel("Wall time on two ranks (s)")
+    axes.invert_yaxis()
+    axes.legend(frameon=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(ROOT / "docs" / "speed.png", dpi=130)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", type=Path, default=sorted((SHARED / "cases" / "speed").glob("*.pwi")))
+    parser.add_argument("--pools", type=int, help="time pw.x at this number of pools only, where it has k-points")
+    parser.add_argument("--plot", action="store_true", help="redraw docs/speed.png")
+    arguments = parser.parse_args()
+    rows, faults = [], []
+    print("| Case | pw.x (s) | Pools | Iterations | pardft (s) | Layout | Iterations | Ratio |\n" + "|---" * 8 + "|")
+    for case in arguments.cases:
+        choices = [1] if "K_POINTS gamma" in case.read_text() else [arguments.pools] if arguments.pools else [1, 2]
+        (theirs, iterations), pools = min((time_pw_x(case, pools), pools) for pools in choices)
+        results, _, ours = run_pardft(2, case)
+        faults += [f"{case.stem}: {fault}" for fault in differences(case, results)]
+        rows.append({"case": case.stem, "pw.x": theirs, "pardft": ours})
+        layout = max(results["layout"], key=results["layout"].get)
+        cells = case.stem, f"{theirs:.1f}", pools, iterations, f"{ours:.1f}", layout, results["scf_iterations"]
+        print("| " + " | ".join(map(str, cells)) + f" | {theirs / ours:.2f} |", flush=True)
+    print(f"Geometric mean: {geometric_mean(row['pw.x'] / row['pardft'] for row in rows):.2f}")
+    print(json.dumps(faults) if faults else "All answers agree.")
+    if arguments.plot:
+        plot(rows)
+    return bool(faults)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
