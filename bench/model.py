@@ -48,7 +48,8 @@ def count(case, layout):
 def check():
     print("| Case | Layout | Messages | Modelled | MB | Modelled |\n" + "|---" * 6 + "|")
     for case, layout in [
-        ("si64-gamma", "g=8"), ("si64-gamma", "band=2,g=8"), ("tio2-lowsym", "k=2,band=2,g=2"), ("tio2-lowsym", "k=4,g=4"),
+        ("si64-gamma", "g=8"), ("si64-gamma", "band=2,g=8"),
+        ("tio2-lowsym", "k=2,band=2,g=2"), ("tio2-lowsym", "k=4,g=4"),
     ]:  # fmt: skip
         ranks = 1
         for axis in layout.split(","):

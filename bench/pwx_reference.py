@@ -51,7 +51,7 @@ def cases():
     for option in ("tpiba", "crystal", "tpiba_b", "crystal_b", "tpiba_c", "crystal_c"):
         yield option, text(f"ibrav=14, {CELLDM}", cards=f"K_POINTS {option}{LIST}")
     yield from map(group, (14, 15, 12, 44, 63, 88, 148, 186, 199))
-    yield from (group(15, ", uniqueb=.true."), group(70, ", origin_choice=2"), group(166, ", rhombohedral=.false."))
+    yield from (group(15, ", uniqueb=.true."), group(70, ", origin_choice=2"), group(160, ", rhombohedral=.false."))
 
 
 def all_groups():

@@ -29,7 +29,7 @@ def ranks():
 def memory():
     print("| Layout | Peak (MB) | Above a trivial run | Times the ranks | Estimate (MB) |\n" + "|---" * 5 + "|")
     for count in (1, 2, 4, 8):
-        tiny = [ROOT / "examples" / "silicon.toml", "--set=basis.cutoff=2Ha", "--set=kpoints.grid=[1,1,1]"]
+        tiny = [SPEED / "si2-kpoints.pwi", "--set=basis.cutoff=2Ha", "--set=kpoints.grid=[1,1,1]"]
         floor = number("Peak memory of a rank", run_pardft(count, *tiny)[1])
         for axis in ["g", "band"][:count]:
             log = run_pardft(count, SPEED / "si64-gamma.pwi", f"--layout={axis}={count}")[1]

@@ -52,7 +52,7 @@ wait_for() {
 node_is_idle() { sinfo --noheader | grep -q idle; }
 queue_is_empty() { [[ -z $(squeue --noheader) ]]; }
 
-input=("$root/examples/silicon.toml" "--set=kpoints.grid=[8,8,8]" --set=symmetry.enabled=false)
+input=("$root/examples/silicon.toml" "--set=kpoints.grid=[6,6,6]" --set=symmetry.enabled=false)
 pardft "${input[@]}" --output whole > /dev/null
 pardft jobscript "${input[@]}" --output requeued --ranks 2 --time 10min > job.sbatch
 wait_for node_is_idle

@@ -19,6 +19,10 @@ class InputError(PardftError):
     exit_code = 2
 
 
+class NotConverged(PardftError):
+    exit_code = NOT_CONVERGED
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The remedy for a word that is not among the known ones."""
     known = list(known)

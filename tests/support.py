@@ -24,7 +24,7 @@ from pardft.tasks.plan import make_plan
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
-PSEUDOS = ROOT / "examples" / "pseudos"
+PSEUDOS = DATA / "pseudos"
 ENVIRONMENT = os.environ | {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",

@@ -6,7 +6,7 @@ from itertools import islice, pairwise
 import h5py
 import numpy as np
 import pytest
-from support import DATA, MAGNET, SILICON, WATER, converge, layouts, need, set_up, solve, source_of
+from support import ALUMINIUM, DATA, MAGNET, SILICON, WATER, converge, layouts, need, set_up, solve, source_of
 
 from pardft.errors import InputError, PardftError
 from pardft.io import store
@@ -18,7 +18,7 @@ from pardft.scf.loop import iterate
 
 
 def save(run, path):
-    write_checkpoint(path, run.plan.source, run.plan.identity, run.problem, run.state, run.mixer)
+    write_checkpoint(path, run.plan.source, {"identity": run.plan.identity}, run.problem, run.state, run.mixer)
     return path
 
 
@@ -74,6 +74,13 @@ def test_a_request_on_one_rank_stops_all_inside_an_iteration(polls, common_path)
 def test_a_restart_costs_at_most_one_iteration(iterations, tmp_path):
     whole, run = solve(MAGNET), resumed(save(partly(MAGNET, iterations), tmp_path / "c.h5"))
     assert run.energy == pytest.approx(whole.energy, abs=1e-10) and run.state.iteration <= whole.state.iteration + 1
+
+
+def test_a_checkpoint_of_an_iteration_that_had_added_bands(tmp_path):
+    run = set_up(source_of(ALUMINIUM, occupations__bands=3, occupations__width=1.5))
+    assert next(iterate(run.problem, run.state, run.mixer, 1e-13)).bands > run.state.bands
+    run.mixer.previous = None
+    assert resumed(save(run, tmp_path / "c.h5")).energy == pytest.approx(converge(run).energy, abs=1e-7)
 
 
 def test_a_restart_with_other_symmetry(tmp_path):

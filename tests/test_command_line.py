@@ -205,4 +205,4 @@ def test_runs_that_are_killed_end_with_the_right_energy():
 
 def test_the_demo_gives_silicon_s_gap(tmp_path):
     assert pardft(ROOT / "examples" / "silicon.toml", "--output", tmp_path, ranks=2).returncode == 0
-    assert 0.45 < results_in(tmp_path)["band_gap"] < 0.65  # 0.47 eV in the LDA, at a k-point that the grid misses
+    assert 0.56 < results_in(tmp_path)["band_gap"] < 0.75  # 0.6 eV in PBE, at a k-point that the grid misses

@@ -9,7 +9,7 @@ import pytest
 from ase.build import bulk, molecule
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import PSEUDOS, ROOT, SILICON, source_of
+from support import DATA, PSEUDOS, SILICON, source_of
 
 from pardft.errors import InputError
 from pardft.io.inputs import read_input
@@ -18,7 +18,7 @@ from pardft.io.values import DURATION, ENERGY
 from pardft.parallel.comm import Comm
 from pardft.tasks.plan import differences, make_plan
 
-EXAMPLE = ROOT / "examples" / "silicon.toml"
+EXAMPLE = DATA / "silicon.toml"
 
 
 def plan_of(path, *overrides):

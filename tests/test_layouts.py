@@ -37,6 +37,12 @@ def test_same_answer_as_one_rank_without_symmetry(name, layout):
     assert len(set(Comm.world().gather((run.energy, run.state.iteration)))) == 1
 
 
+def test_blocks_of_bands(monkeypatch):
+    reference, world = alone_without_symmetry("gamma"), Comm.world()
+    monkeypatch.setattr("pardft.scf.davidson.BLOCK_BANDS", 2)
+    assert solve(WATER, world, Layout(band=world.size)).energy == pytest.approx(reference.energy, abs=1e-10)
+
+
 def test_data_is_shared_out_not_copied():
     world = Comm.world()
     for layout in (Layout(g=world.size), Layout(band=world.size)):

@@ -222,7 +222,7 @@ def test_functionals_and_elements_of_files():
 
 @pytest.mark.parametrize(
     ("element", "charge", "shells"),
-    [("Fe", 16, {0: [2, 2], 1: [6], 2: [6]}), ("Ga", 13, {0: [2], 1: [1], 2: [10]}), ("Au", 11, {0: [2], 2: [9]})],
+    [("Fe", 16, {0: [2, 2], 1: [6], 2: [6]}), ("Ga", 13, {0: [2], 1: [1], 2: [10]}), ("Au", 11, {0: [1], 2: [10]})],
 )
 def test_valence_shells(element, charge, shells):
     assert valence_shells(replace(ATOM, element=element, charge=charge)) == shells

@@ -11,6 +11,7 @@ from support import DATA, PSEUDOS, converge, set_up
 
 from pardft.errors import InputError
 from pardft.io.inputs import read_input
+from pardft.io.pwx.keywords import IGNORED, IGNORED_NAMELISTS, REFUSED, SUPPORTED
 from pardft.io.pwx.reader import read_pwx
 from pardft.io.pwx.syntax import arithmetic
 from pardft.parallel.comm import Comm
@@ -111,6 +112,17 @@ def test_occupations_and_magnetisation():
     assert np.allclose(table["occupations"]["values"], [[1] * 5, [1, 1, 1 / 3, 1 / 3, 1 / 3]])
     assert table_of(with_system("nspin=2, starting_magnetization=-0.5"))["spin"]["polarization"] == {"Si": -0.5}
     assert table_of(with_system("nspin=2, starting_magnetization(1)=2"))["structure"]["moments"] == [2, 2]
+
+
+def test_every_keyword_of_the_input_description_is_known():
+    """ASE carries the list of Quantum ESPRESSO's INPUT_PW."""
+    from ase.io.espresso_namelist.keys import pw_keys
+
+    for namelist in SUPPORTED:
+        groups = SUPPORTED[namelist].split(), IGNORED[namelist].split(), list(REFUSED[namelist])
+        known = [name for group in groups for name in group]
+        assert set(pw_keys[namelist]) <= set(known) and len(known) == len(set(known))
+    assert set(pw_keys) <= {*SUPPORTED, *IGNORED_NAMELISTS}
 
 
 def test_ignored_keywords_are_listed():

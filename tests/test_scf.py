@@ -8,7 +8,8 @@ from scipy.integrate import cumulative_simpson
 from support import ALUMINIUM, FCC, MAGNET, SILICON, WATER, converge, set_up, solve, source_of
 
 from pardft.errors import InputError
-from pardft.planewave.orbitals import DOUBLE, Orbitals
+from pardft.planewave.field import Field
+from pardft.planewave.orbitals import DOUBLE, SINGLE, Orbitals
 from pardft.scf.davidson import lowest_eigenpairs
 from pardft.scf.hamiltonian import Hamiltonian
 from pardft.scf.occupations import fermi_level
@@ -31,6 +32,28 @@ def test_the_eigensolver_reaches_double_precision(bands):
     pairs = lowest_eigenpairs(apply, Orbitals.random(basis, range(bands), DOUBLE), np.full(bands, 1e-20))
     assert np.abs(pairs.levels - exact[:bands]).max() < 1e-11
     assert np.abs(pairs.orbitals.overlap(pairs.orbitals) - np.eye(bands)).max() < 1e-10
+
+
+@pytest.mark.parametrize(("precision", "error"), [(SINGLE, 3e-6), (DOUBLE, 1e-11)])
+def test_the_eigensolver_in_blocks(precision, error, monkeypatch):
+    monkeypatch.setattr("pardft.scf.davidson.BLOCK_BANDS", 7)
+    basis, apply, exact = dense_problem("4 Ha")
+    pairs = lowest_eigenpairs(apply, Orbitals.random(basis, range(20), precision), np.full(20, error**2))
+    assert np.abs(pairs.levels - exact[:20]).max() < error
+    assert np.abs(pairs.orbitals.overlap(pairs.orbitals) - np.eye(20)).max() < 10 * error
+
+
+def test_mixing_goes_down_from_a_shoulder_instead_of_up_to_its_saddle():
+    run = set_up(source_of(MAGNET))
+    density, shape = run.state.density, run.state.density.coefficients * [[0], [1]]
+
+    def with_moment(m):
+        return Field(density.grid, density.coefficients + (m - 1) * shape)
+
+    m = 0.1  # close to the unstable solution 0 of m = tanh(1.05 m); the stable one is 0.3707
+    for _ in range(25):
+        m = run.mixer.mix(with_moment(m), with_moment(np.tanh(1.05 * m)), None).integrals()[1] / 1.2
+    assert abs(m) == pytest.approx(0.3707, abs=1e-3)
 
 
 def test_the_eigensolver_recovers_from_a_dependent_guess_in_a_nearly_full_basis():

@@ -1,18 +1,24 @@
 """The command line."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from pardft import __version__
 from pardft.errors import InputError
 
-COMMANDS = ("run", "info", "jobscript")
+COMMANDS = ("run", "atom", "pseudo", "plot", "info", "jobscript")
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def command_of(words: list[str]) -> str:
+    """The word `run` may be left out."""
+    return words[0] if words and words[0] in (*COMMANDS, "-h", "--help", "--version") else "run"
 
 
 def _count(text: str) -> int:
@@ -27,6 +33,52 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--output", type=Path, metavar="DIR", help="the folder for all files (default: INPUT's name with .pardft)")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="override an input key; repeatable")
     add("--pseudo-dir", type=Path, metavar="DIR", help="where the pseudopotential files are")
+
+
+def _number(low: float, high: float) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not low <= float(text) <= high:
+            raise argparse.ArgumentTypeError(f"'{text}' is not between {low:g} and {high:g}")
+        return float(text)
+
+    return number
+
+
+def _add_atom(parser: argparse.ArgumentParser, relativities: list[str]) -> None:
+    add = parser.add_argument
+    add("element", metavar="ELEMENT", help="a symbol from H to U")
+    add("--xc", default="pbe", help="the functional (default: pbe)")
+    add("--alpha", type=_number(0.1, 2), default=0.7, help="of xalpha (default: 0.7)")
+    add("--relativity", choices=relativities, default=relativities[0], help=f"default: {relativities[0]}")
+
+
+def _add_atom_commands(commands: Any) -> None:
+    atom = commands.add_parser("atom", help="solve the all-electron atom; --xc kli or opm is exact exchange")
+    _add_atom(atom, ["none", "scalar", "dirac"])
+    add = atom.add_argument
+    add("--spin", action="store_true", help="polarise it by Hund's rule, or as the configuration says: 2p3,1")
+    add("--config", metavar="SHELLS", help="such as '[Ne] 3s2 3p5' (default: the ground state)")
+    add("--charge", type=_number(-3, 92), default=0.0, help="take this many electrons away")
+    add("--ionization", action="store_true", help="solve the next ion too, for the ionisation potential")
+    add("--plot", type=Path, metavar="FILE", help="draw orbitals, density and potentials")
+    add("--json", action="store_true", help="print one JSON object, in hartree")
+
+    pseudo = commands.add_parser("pseudo", help="make a pseudopotential, test it, and write it as UPF")
+    _add_atom(pseudo, ["scalar", "none"])
+    add = pseudo.add_argument
+    add("--scheme", choices=["oncv", "tm", "hamann", "ashcroft", "evanescent"], default="oncv", help="default: oncv")
+    add("--output", type=Path, metavar="FILE", help="default: ELEMENT.upf; the plots go beside it")
+    add("--valence", metavar="SHELLS", help="with any semicore shells, such as '3s2 3p6 3d6 4s2'")
+    add("--radii", type=_number(0.1, 5), nargs="+", default=[], metavar="BOHR", help="for s, p, d, f; the last repeats")
+    add(
+        "--local",
+        choices=["s", "p", "d", "f", "smooth"],
+        help="the local potential: a channel, or the atom's, smoothed",
+    )
+    add("--core-radius", type=_number(0, 5), metavar="BOHR", help="of the partial core correction; 0 for none")
+    add("--cutoff", metavar="ENERGY", help="for oncv: the cutoff to optimise for, such as 30Ha")
+    add("--decay", type=_number(1.1, 20), default=3.5, help="the α of the evanescent core (default: 3.5)")
+    add("--test", action="append", default=[], metavar="SHELLS", help="a valence configuration to test; repeatable")
 
 
 def parse_arguments(words: list[str]) -> argparse.Namespace:
@@ -44,6 +96,10 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
     add("--dry-run", action="store_true", help="check the input and print sizes, layout and memory")
     add("--ranks", type=_count, metavar="N", help="with --dry-run: plan for a job of N ranks")
 
+    _add_atom_commands(commands)
+    plot = commands.add_parser("plot", help="redraw the plots of a run")
+    plot.add_argument("folder", type=Path, metavar="DIR", help="its output folder")
+
     info = commands.add_parser("info", help="summarise a checkpoint, or with no file this installation")
     info.add_argument("checkpoint", nargs="?", type=Path, metavar="CHECKPOINT", help="the file or its folder")
     info.add_argument("--json", action="store_true", help="print one JSON object")
@@ -55,6 +111,4 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
     add("--ranks-per-node", type=_count, default=32, metavar="N", help="the cores of a node (default: 32)")
     add("--time", default="1:00:00", metavar="TIME", help="the limit of each allocation (default: 1:00:00)")
 
-    if words and words[0] not in (*COMMANDS, "-h", "--help", "--version"):
-        words = ["run", *words]
-    return parser.parse_args(words)
+    return parser.parse_args([command_of(words), *words] if words and command_of(words) != words[0] else words)

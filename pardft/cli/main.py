@@ -6,7 +6,7 @@ import traceback
 from contextlib import nullcontext, redirect_stdout
 from importlib import import_module
 
-from pardft.cli.arguments import parse_arguments
+from pardft.cli.arguments import command_of, parse_arguments
 from pardft.cli.process import catch_stop_signals, prepare_process
 from pardft.errors import PardftError
 
@@ -14,7 +14,8 @@ from pardft.errors import PardftError
 def main() -> int:
     start = time.time()
     prepare_process()
-    catch_stop_signals()
+    if command_of(sys.argv[1:]) == "run":
+        catch_stop_signals()
     try:
         from pardft.parallel.comm import Comm
         from pardft.parallel.failure import Failure, launcher_mismatch
@@ -39,6 +40,8 @@ def main() -> int:
         exit_code: int = import_module(f"pardft.cli.{arguments.command}").execute(arguments, world, start)
     except PardftError as error:
         return failure.end(str(error), error.exit_code)
+    except KeyboardInterrupt:
+        return 130
     except MemoryError:
         return failure.end("out of memory; use more nodes, or a layout with more ranks along g", 1)
     except Exception as error:

@@ -5,6 +5,7 @@ import os
 import time
 from argparse import Namespace
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 from pardft import __version__
@@ -16,12 +17,12 @@ from pardft.io.log import Log
 from pardft.io.output import OutputFolder
 from pardft.io.values import DURATION
 from pardft.parallel.comm import Comm
-from pardft.parallel.layout import Layout
+from pardft.parallel.layout import Layout, ProcessGrid
 from pardft.parallel.machine import slurm_time_left
 from pardft.parallel.stop import StopRequest
+from pardft.tasks.ground_state import Job
 from pardft.tasks.plan import Plan, differences, make_plan
 from pardft.tasks.report import report_plan
-from pardft.tasks.scf import GroundState, Job
 
 _SLURM_MARGIN = 30.0  # seconds; SLURM's clock and the tear-down of a job are not ours to time
 
@@ -109,4 +110,5 @@ def execute(arguments: Namespace, world: Comm, start: float) -> int:
         seed_from = aside / output.checkpoint.name if seed_moves else seed_from
     log.save_to(output.log)
     stop = StopRequest(world, received_signals, output.stop_file, deadline)
-    return GroundState(plan, Job(world, output, log, stop, start, resume_from, seed_from)).run()
+    job = Job(plan, ProcessGrid(world, plan.layout), output, log, stop, start, resume_from, seed_from)
+    return int(import_module(f"pardft.tasks.{plan.settings.task}").run(job))

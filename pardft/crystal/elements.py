@@ -14,13 +14,3 @@ def element_of(label: str) -> str | None:
     """The element that a species label such as `Fe1`, `FE_up` or `Ow` starts with."""
     letters = re.match(r"[A-Za-z]*", label)[0].capitalize()  # type: ignore[index]
     return next((start for start in (letters[:2], letters[:1]) if start in SYMBOLS[1:]), None)
-
-
-def aufbau(electrons: float) -> list[tuple[int, int, float]]:
-    """Shells (n, l, occupation) filled in Madelung's order."""
-    shells, candidates = [], [(n, l) for n in range(1, 8) for l in range(min(n, 4))]
-    for n, l in sorted(candidates, key=lambda shell: (sum(shell), shell[0])):
-        if electrons > 0:
-            shells.append((n, l, min(electrons, 4 * l + 2)))
-            electrons -= 4 * l + 2
-    return shells

@@ -50,7 +50,7 @@ def _density_datasets(problem: KohnSham, state: State, mixer: Mixer) -> Table:
     return datasets
 
 
-def _orbital_datasets(problem: KohnSham, state: State) -> Table:
+def _orbital_datasets(problem: KohnSham, state: State, bands: int) -> Table:
     sizes = {
         channel: np.array([basis.sphere.size, len(state.orbitals.get(channel, ()))])
         for channel, basis in problem.bases.items()
@@ -59,13 +59,13 @@ def _orbital_datasets(problem: KohnSham, state: State) -> Table:
     offsets = np.concatenate([[0], np.cumsum(plane_waves[0])])
     double = problem.ranks.world.max(int(any(block.precision == DOUBLE for block in state.orbitals.values())))
     miller = Distributed((3, offsets[-1]), _INDEX, [])
-    coefficients = Distributed((problem.model.spins * state.bands, offsets[-1]), DOUBLE if double else SINGLE, [])
+    coefficients = Distributed((problem.model.spins * bands, offsets[-1]), DOUBLE if double else SINGLE, [])
     for channel, basis in problem.bases.items():
         column = int(offsets[channel.k]) + basis.local.start
         if channel.spin == 0:
             miller.blocks.append(Block(0, column, basis.miller))
         if channel in state.orbitals:
-            coefficients.blocks.append(Block(channel.spin * state.bands, column, state.orbitals[channel].coefficients))
+            coefficients.blocks.append(Block(channel.spin * bands, column, state.orbitals[channel].coefficients))
     return {
         "orbitals/offsets": offsets,
         "orbitals/counts": counts,
@@ -75,19 +75,19 @@ def _orbital_datasets(problem: KohnSham, state: State) -> Table:
 
 
 @timed("checkpoints")
-def write_checkpoint(
-    path: Path, source: Source, identity: Table, problem: KohnSham, state: State, mixer: Mixer
-) -> None:
-    """`identity` is what another run must share with this one to continue it. Collective."""
+def write_checkpoint(path: Path, source: Source, facts: Table, problem: KohnSham, state: State, mixer: Mixer) -> None:
+    """`facts` go into the summary. Collective."""
     structure = problem.model.structure
+    # An iteration that was interrupted may have added bands.
+    bands = int(problem.ranks.world.max(max([state.bands, *map(len, state.orbitals.values())])))
     summary = {
         "pardft_version": __version__,
-        "identity": identity,
+        **facts,
         "iteration": state.iteration,
         "converged": state.converged,
         "error": state.error if math.isfinite(state.error) else None,
         "free_energy": state.free_energy if math.isfinite(state.free_energy) else None,
-        "bands": state.bands,
+        "bands": bands,
         "real_orbitals": problem.kpoints.is_gamma,
         "symmetry_operations": len(problem.discretization.symmetry),
     }
@@ -104,7 +104,7 @@ def write_checkpoint(
     }
     if state.levels is not None and state.filling is not None:
         datasets |= {"levels": state.levels, "occupations": state.filling.fractions}
-    datasets |= _density_datasets(problem, state, mixer) | _orbital_datasets(problem, state)
+    datasets |= _density_datasets(problem, state, mixer) | _orbital_datasets(problem, state, bands)
     write_file(path, problem.ranks.world, {"format": np.bytes_(FORMAT), "format_version": VERSION}, datasets)
 
 
@@ -152,6 +152,12 @@ def verified_summary(path: Path, comm: Comm) -> Table:
     if damage := find_damage(path, comm):
         raise InputError(f"the checkpoint {path} is damaged ({damage}); {_DAMAGE_REMEDY}")
     return summary
+
+
+def stored_progress(path: Path) -> Table:
+    """How far the task had come."""
+    with open_checkpoint(path) as file:
+        return stored_json(file, "summary")["progress"]
 
 
 def stored_source(path: Path) -> Source:

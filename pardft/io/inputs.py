@@ -9,8 +9,10 @@ from pardft.crystal.elements import element_of
 from pardft.errors import InputError
 from pardft.io.checkpoint import is_checkpoint, stored_source
 from pardft.io.pwx.reader import is_pwx_input, read_pwx
+from pardft.io.schema import Settings
 from pardft.io.source import Source
 from pardft.io.structures import read_structure
+from pardft.pseudo.library import LIBRARY_PREFIX, VERSIONS, library_file
 from pardft.pseudo.read import SUFFIXES
 from pardft.text import decode, read_bytes, read_text
 
@@ -58,6 +60,27 @@ def _file_of_element(species: str, folders: list[Path]) -> Path | None:
     return None
 
 
+def _library_name(settings: Settings, species: str) -> str:
+    keys, xc = settings.pseudopotentials, settings.xc or "pbe"
+    details = [xc + f" {settings.alpha:g}" * (xc == "xalpha")] + ["not relativistic"] * (not keys.relativistic)
+    return f"{LIBRARY_PREFIX}{keys.library or VERSIONS[-1]}: {element_of(species)}, {', '.join(details)}"
+
+
+def _is_outdated(source: Source, settings: Settings, species: str) -> bool:
+    """Whether a checkpoint's potential is from the library, but for other settings than those now given."""
+    name = source.pseudo_files[species][0]
+    return name.startswith(LIBRARY_PREFIX) and name != _library_name(settings, species)
+
+
+def _from_library(source: Source, settings: Settings, species: str) -> None:
+    keys, xc = settings.pseudopotentials, settings.xc or "pbe"
+    version = keys.library or VERSIONS[-1]
+    text = library_file(element_of(species) or species, version, xc, settings.alpha, keys.relativistic)
+    source.pseudo_files[species] = _library_name(settings, species), text
+    source.set("pseudopotentials.library", version)
+    source.set("xc", xc)
+
+
 def _include_pseudopotentials(source: Source, folder: Path, pseudo_dir: Path | None) -> None:
     settings = source.settings()
     keys, labels = settings.pseudopotentials, dict.fromkeys(settings.structure.species or ())
@@ -72,17 +95,21 @@ def _include_pseudopotentials(source: Source, folder: Path, pseudo_dir: Path | N
             defaults = [Path(), folder, *(Path(d) for d in [os.environ.get("ESPRESSO_PSEUDO")] if d)]
             candidates = [place / os.path.expanduser(name) for place in folders or defaults]
             path: Path | None = _first_file(candidates, f"{source.name}: the pseudopotential {name}", remedy)
-        elif species in source.pseudo_files:
+        elif species in source.pseudo_files and not (folders or _is_outdated(source, settings, species)):
+            continue
+        elif not folders:
+            _from_library(source, settings, species)
             continue
         elif not (path := _file_of_element(species, folders)):
-            looked = f" in {' or '.join(map(str, folders))}" if folders else ""
+            looked = f" in {' or '.join(map(str, folders))}"
             raise InputError(
                 f"{source.name}: no pseudopotential for {species}{looked}; give a folder with --pseudo-dir, or set "
                 f"pseudopotentials.files.{species}"
             )
         assert path is not None
         source.pseudo_files[species] = str(path), read_text(path)
-    source.table.pop("pseudopotentials", None)
+    for key in ("directory", "files"):
+        source.table.get("pseudopotentials", {}).pop(key, None)
 
 
 def _include_structure(source: Source, folder: Path) -> None:

@@ -8,32 +8,37 @@ import numpy as np
 from pardft import __version__
 from pardft.io.atomic import write_text
 from pardft.io.schema import Table
+from pardft.io.source import Source
 from pardft.io.store import io_driver
 from pardft.kernels import kernels
+from pardft.parallel.layout import Layout
+from pardft.scf.discretization import Discretization
+from pardft.scf.model import Model
 from pardft.scf.observables import Observables
-from pardft.scf.problem import KohnSham
 from pardft.scf.state import State
 from pardft.units import ANGSTROM, EV
 
 VERSION = 1
 
 
-def describe_run(problem: KohnSham) -> Table:
+def describe_run(model: Model, discretization: Discretization, layout: Layout, source: Source) -> Table:
     """The keys that are known before anything is computed."""
-    model, discretization = problem.model, problem.discretization
     return {
         "format_version": VERSION,
         "pardft_version": __version__,
+        "title": source.table.get("title", ""),
+        "pseudopotentials": {species: Path(name).name for species, (name, _) in source.pseudo_files.items()},
         "species": model.structure.species,
         "cell": model.structure.cell / ANGSTROM,
         "positions": model.structure.positions / ANGSTROM,
+        "library_version": source.table.get("pseudopotentials", {}).get("library"),
         "xc": model.functional.name,
         "cutoff": discretization.cutoff / EV,
         "fft_grid": discretization.shape,
-        "kpoints": problem.kpoints.points,
-        "kpoint_weights": problem.kpoints.weights,
+        "kpoints": discretization.kpoints.points,
+        "kpoint_weights": discretization.kpoints.weights,
         "symmetry_operations": len(discretization.symmetry),
-        "layout": problem.ranks.layout._asdict(),
+        "layout": layout._asdict(),
         "io_driver": io_driver(),
         "kernels": kernels.name,
     }

@@ -48,11 +48,17 @@ class PseudopotentialKeys:
         v.TEXT, None, "Where the files are. A species without an entry in `files` takes its element's file here."
     )
     files: dict[str, str] | None = key(v.by_species(v.TEXT), None, 'As in `{ Si = "Si.upf" }`.')
+    library: int | None = key(
+        v.COUNT,
+        None,
+        "The version of pardft's own library, which serves if there is no folder or file; else the newest.",
+    )
+    relativistic: bool = key(v.FLAG, True, "Whether the library's potentials are scalar-relativistic.")
 
 
 @dataclass(frozen=True)
 class BasisKeys:
-    cutoff: float | None = key(v.ENERGY, None, "The kinetic-energy cutoff of the orbitals.")
+    cutoff: float | None = key(v.ENERGY, None, "The kinetic-energy cutoff of the orbitals; else set by `precision`.")
     density_cutoff: float | None = key(v.ENERGY, None, "That of the density: four times the orbitals' unless larger.")
     fft_grid: tuple[int, ...] | None = key(
         v.list_of(v.COUNT, 3), None, "The real-space grid; else the smallest that keeps the symmetry."
@@ -116,6 +122,13 @@ class ScfKeys:
 
 
 @dataclass(frozen=True)
+class EosKeys:
+    volumes: tuple[float, ...] = key(
+        v.list_of(v.POSITIVE), [0.94, 0.96, 0.98, 1, 1.02, 1.04, 1.06], "Four or more, as multiples of the input's."
+    )
+
+
+@dataclass(frozen=True)
 class CheckpointKeys:
     every: float = key(v.DURATION, "10min", 'Wall time between checkpoints; `"0s"` is after every iteration.')
 
@@ -123,8 +136,8 @@ class CheckpointKeys:
 @dataclass(frozen=True)
 class Settings:
     title: str = key(v.TEXT, "", "Copied to the log and the results.")
-    task: str = key(v.choice(["scf"]), "scf", "What to compute.")
-    xc: str | None = key(v.choice(NAMES), None, "The functional; else that of the pseudopotential files.")
+    task: str = key(v.choice(["scf", "eos"]), "scf", "The ground state, or the equation of state.")
+    xc: str | None = key(v.choice(NAMES), None, "The functional; else that of the pseudopotential files, or `pbe`.")
     alpha: float = key(v.POSITIVE, 0.7, "The α of `xalpha`.")
     precision: str = key(v.choice(["fast", "normal", "precise"]), "normal", "Sets whatever the input leaves open.")
     charge: float = key(v.NUMBER, 0, "Of the cell, on a uniform background; positive when electrons are missing.")
@@ -136,6 +149,7 @@ class Settings:
     occupations: OccupationKeys = section(OccupationKeys)
     symmetry: SymmetryKeys = section(SymmetryKeys)
     scf: ScfKeys = section(ScfKeys)
+    eos: EosKeys = section(EosKeys)
     checkpoint: CheckpointKeys = section(CheckpointKeys)
 
 

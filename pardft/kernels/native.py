@@ -48,7 +48,7 @@ def _address(array: Array, dtype: DTypeLike | None = None) -> int:
     """Refuses an array that is not contiguous. This way is ten times as fast as `array.ctypes`."""
     if dtype is not None and array.dtype != dtype:
         raise TypeError(f"a kernel needs an array of {np.dtype(dtype)}")
-    return addressof(c_char.from_buffer(array)) if array.size else 0
+    return addressof(c_char.from_buffer(array)) if array.size else 0  # type: ignore[arg-type]
 
 
 def _format(geometry: Geometry, buffer: Array) -> tuple[object, bool, int]:

@@ -1,72 +1,120 @@
-"""The spherical pseudo-atom, for files that do not bring its orbitals."""
+"""The spherical pseudo-atom, in a basis of spherical waves in a box."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.crystal.elements import SYMBOLS, aufbau
+from pardft.atom.configuration import ground_state
+from pardft.atom.mesh import Mesh
+from pardft.atom.potentials import PotentialMixer, radial_xc
+from pardft.crystal.elements import SYMBOLS
 from pardft.pseudo.data import Pseudopotential, Shell
-from pardft.pseudo.radial import simpson_weights
-from pardft.xc.functional import functional
+from pardft.pseudo.radial import reduced_bessel, simpson_weights
+from pardft.xc.functional import Functional, functional
 
-_BOX = 10.0  # bohr
-_SINES = 60
+Occupations = Mapping[int, Sequence[float]]  # by l, from the lowest shell up
+
+
+class PseudoState(NamedTuple):
+    energy: float
+    levels: dict[int, Array]  # by l, of the shells asked for
+    orbitals: list[Shell]
+    charge: Array  # 4π r² n
+    converged: bool
+
+
+def _bessel_zeros(l: int, below: float) -> Array:
+    x = np.pi * (np.arange(1, below / np.pi) + l / 2)
+    x -= l * (l + 1) / (2 * x)
+    for _ in range(5):
+        x += reduced_bessel(l, x) / (x * reduced_bessel(l + 1, x))
+    return x
+
+
+class PseudoAtom:
+    def __init__(self, pseudo: Pseudopotential, xc: Functional, radius: float, cutoff: float) -> None:
+        self.pseudo, self.xc, self.cutoff = pseudo, xc, cutoff
+        self.mesh = mesh = Mesh.uniform(radius, 0.01)
+        self.local = np.where(mesh.r < pseudo.r[-1], self._on_mesh(pseudo.local), -pseudo.charge / mesh.r)
+        self.core = 0 * mesh.r if pseudo.core_density is None else self._on_mesh(pseudo.core_density)
+        self._channels: dict[int, tuple[Array, Array]] = {}
+
+    def _on_mesh(self, values: Array) -> Array:
+        return np.interp(self.mesh.r, self.pseudo.r[: len(values)], values, right=0)
+
+    def _channel(self, l: int) -> tuple[Array, Array]:
+        """The basis times the square root of the mesh's weights, and the kinetic and nonlocal energy in it."""
+        if l not in self._channels:
+            r, root = self.mesh.r, np.sqrt(self.mesh.dr)
+            q = _bessel_zeros(l, np.sqrt(2 * self.cutoff) * r[-1]) / r[-1]
+            basis = r ** (l + 1) * reduced_bessel(l, np.outer(q, r))
+            basis /= np.linalg.norm(basis, axis=1)[:, None]
+            rows = [basis @ (self._on_mesh(p.values) * root) * (p.l == l) for p in self.pseudo.projectors]
+            beta = np.reshape(rows, (-1, len(q)))
+            self._channels[l] = basis, np.diag(q**2 / 2) + beta.T @ self.pseudo.coupling @ beta
+        return self._channels[l]
+
+    def screening(self, charge: Array) -> tuple[float, Array]:
+        """The Hartree and exchange-correlation energy and potential of a valence charge 4π r² n."""
+        mesh, hartree = self.mesh, self.mesh.coulomb(charge)
+        energy, potential = radial_xc(mesh, self.xc, (charge / (4 * np.pi * mesh.r**2) + self.core)[None])
+        return energy + mesh.integrate(charge * hartree) / 2, hartree + potential[0]
+
+    def solve(self, occupations: Occupations, tolerance: float = 1e-6) -> PseudoState:
+        """`tolerance` is on the potential; the energy is good to about its square."""
+        mesh, pseudo, mixer = self.mesh, self.pseudo, PotentialMixer()
+        charge = 4 * mesh.r**2 * np.exp(-2 * mesh.r)
+        if pseudo.valence_density is not None and pseudo.valence_density.any():
+            charge = self._on_mesh(pseudo.valence_density)
+        screening = self.screening(charge * sum(map(sum, occupations.values())) / mesh.integrate(charge))[1]
+        for _ in range(80):
+            levels, orbitals = {}, []
+            for l, filled in occupations.items():
+                basis, bare = self._channel(l)
+                energies, vectors = np.linalg.eigh(bare + (basis * (self.local + screening)) @ basis.T)
+                levels[l], functions = energies[: len(filled)], vectors[:, : len(filled)].T @ basis / np.sqrt(mesh.dr)
+                orbitals += [Shell(l, values, count) for values, count in zip(functions, filled, strict=True)]
+            charge = np.sum([orbital.occupation * orbital.values**2 for orbital in orbitals], axis=0)
+            energy, output = self.screening(charge)
+            energy += sum(float(levels[l] @ filled) for l, filled in occupations.items()) - mesh.integrate(
+                charge * screening
+            )
+            if converged := mesh.integrate(charge * np.abs(output - screening)) < tolerance * pseudo.charge:
+                break
+            screening = mixer.mix(screening, output - screening, charge)
+        return PseudoState(float(energy), levels, orbitals, charge, converged)
 
 
 def valence_shells(pseudo: Pseudopotential) -> dict[int, list[float]]:
     """For each l, the occupations of its valence shells: the outermost that hold the ion's charge."""
-    shells = aufbau(SYMBOLS.index(pseudo.element))
-    # Open shells are valence first, then closed ones from the outside in.
-    outermost = max(n for n, _, _ in shells)
-    shells.sort(key=lambda s: (s[2] < 4 * s[1] + 2 or s[0] == outermost, s[0], s[1]))
+    shells = ground_state(SYMBOLS.index(pseudo.element))
+    outermost = max(shell.n for shell in shells)
     valence: dict[int, list[float]] = {}
     left = pseudo.charge
-    for _, l, occupation in reversed(shells):
+    # Open shells are valence first, then closed ones from the outside in.
+    for shell in sorted(shells, key=lambda s: (s.electrons < 4 * s.l + 2 or s.n == outermost, s.n, s.l), reverse=True):
         if left > 1e-6:
-            valence.setdefault(l, []).insert(0, min(occupation, left))
-            left -= occupation
+            valence.setdefault(shell.l, []).insert(0, min(shell.electrons, left))
+            left -= shell.electrons
     return valence
 
 
 def with_atomic_orbitals(pseudo: Pseudopotential) -> Pseudopotential:
-    """Fill in missing orbitals and density from an LDA atom in a basis of sines. They only start the SCF."""
-    if pseudo.orbitals and pseudo.valence_density is not None and pseudo.valence_density.any():
+    """Fill in missing orbitals and density from a rough LDA atom. They only start the SCF."""
+    density = pseudo.valence_density
+    if density is not None and not 0.3 < density @ simpson_weights(pseudo.dr) / pseudo.charge < 3:
+        density = None
+    if pseudo.orbitals and density is not None:
         return pseudo
-    r = np.linspace(0, _BOX, 1001)[1:]
-    step = r[0]
-    k = np.pi / _BOX * np.arange(1, _SINES + 1)
-    sines = np.sqrt(2 / _BOX) * np.sin(np.outer(k, r))
-
-    def on_mesh(values: Array) -> Array:
-        return np.interp(r, pseudo.r[: len(values)], values, right=0)
-
-    local = np.where(r < pseudo.r[-1], on_mesh(pseudo.local), -pseudo.charge / r)
-    core = 0 * r if pseudo.core_density is None else on_mesh(pseudo.core_density)
-    occupations = valence_shells(pseudo)
-    bare = {}
-    for l in occupations:
-        beta = np.array([sines @ on_mesh(p.values) * step * (p.l == l) for p in pseudo.projectors]).reshape(-1, _SINES)
-        potential = local + l * (l + 1) / (2 * r**2)
-        bare[l] = np.diag(k**2 / 2) + (sines * potential * step) @ sines.T + beta.T @ pseudo.coupling @ beta
-
-    charge = pseudo.charge * 4 * r**2 * np.exp(-2 * r)  # 4π r² n
-    for _ in range(25):
-        hartree = step * (np.cumsum(charge) / r + np.sum(charge / r) - np.cumsum(charge / r))
-        xc = functional("lda").evaluate((charge / (4 * np.pi * r**2) + core)[None])[1][0]
-        screening = (sines * (hartree + xc) * step) @ sines.T
-        orbitals = [
-            Shell(l, vector @ sines, occupation)
-            for l, filled in occupations.items()
-            for vector, occupation in zip(np.linalg.eigh(bare[l] + screening)[1].T, filled, strict=False)
-        ]
-        charge += 0.25 * (sum(orbital.occupation * orbital.values**2 for orbital in orbitals) - charge)
+    atom = PseudoAtom(replace(pseudo, valence_density=density), functional("lda"), radius=10.0, cutoff=120.0)
+    state = atom.solve(valence_shells(pseudo), tolerance=1e-3)
 
     def on_file_mesh(values: Array) -> Array:
-        return np.interp(pseudo.r, np.r_[0, r], np.r_[0, values], right=0)
+        return np.interp(pseudo.r, np.r_[0, atom.mesh.r], np.r_[0, values], right=0)
 
-    density = pseudo.valence_density
-    if density is None or density @ simpson_weights(pseudo.dr) < 0.5 * pseudo.charge:
-        density = on_file_mesh(charge)
-    shells = tuple(replace(orbital, values=on_file_mesh(orbital.values)) for orbital in orbitals)
-    return replace(pseudo, valence_density=density, orbitals=pseudo.orbitals or shells)
+    orbitals = tuple(replace(orbital, values=on_file_mesh(orbital.values)) for orbital in state.orbitals)
+    density = on_file_mesh(state.charge) if density is None else density
+    return replace(pseudo, valence_density=density, orbitals=pseudo.orbitals or orbitals)

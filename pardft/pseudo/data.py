@@ -16,6 +16,7 @@ class Shell:
     l: int
     values: Array  # r f(r) on the mesh; it may end early
     occupation: float = 0.0  # of an atomic orbital
+    label: str = ""  # such as 3d, if it is known
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """The physics of a calculation, before any choice of basis."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,13 @@ class Model:
         """How many bands the electrons of each spin would fill, with a free moment counted as zero."""
         moment = self.total_moment or 0.0
         return [(self.electrons + sign * moment) / 2 for sign in (1, -1)[: self.spins]]
+
+    def scaled(self, volume_factor: float) -> "Model":
+        """With the cell and the positions stretched evenly."""
+        structure, factor = self.structure, volume_factor ** (1 / 3)
+        return replace(
+            self, structure=replace(structure, cell=structure.cell * factor, positions=structure.positions * factor)
+        )
 
     def check(self) -> None:
         """Refuse electrons that cannot be put into bands in the way asked for."""

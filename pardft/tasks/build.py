@@ -12,7 +12,10 @@ from pardft.crystal.structure import Structure
 from pardft.errors import InputError
 from pardft.io.schema import Settings
 from pardft.io.source import Source
+from pardft.pseudo.atom import with_atomic_orbitals
+from pardft.pseudo.cutoffs import needed_cutoffs
 from pardft.pseudo.data import Pseudopotential
+from pardft.pseudo.library import LIBRARY_PREFIX, library_cutoff
 from pardft.pseudo.read import parse_pseudopotential
 from pardft.scf.model import Model
 from pardft.scf.smearing import SMEARINGS
@@ -132,6 +135,10 @@ def build_model(source: Source, settings: Settings) -> Model:
     if keys.values is not None and smearing != "none":
         raise InputError(f"{source.where('occupations.values')}: given occupations cannot be smeared; keep one")
     usual_width = PRECISIONS[settings.precision].width if any(settings.structure.periodic) else _MOLECULE_WIDTH
+    if smearing != "none" and not keys.width:
+        source.notes.append(
+            f"chose {smearing} smearing of {usual_width / EV:g} eV; see occupations.smearing and .width"
+        )
     moments = _moments(source, settings, structure.species, np.array([pseudos[s].charge for s in structure.species]))
     model = Model(
         structure,
@@ -174,3 +181,21 @@ def build_kpoints(source: Source, settings: Settings, structure: Structure) -> K
             f"of memory, and the limit is {MOST_KPOINTS} points; use a coarser grid"
         )
     return monkhorst_pack(grid, keys.shift)
+
+
+def choose_cutoff(source: Source, settings: Settings, model: Model) -> float:
+    """The input's, or the highest that a species needs: by the library's table, or by the atom's own orbitals."""
+    if settings.basis.cutoff:
+        return settings.basis.cutoff
+
+    def needed(species: str) -> float:
+        pseudo, version = model.pseudos[species], settings.pseudopotentials.library
+        if version and source.pseudo_files[species][0].startswith(LIBRARY_PREFIX):
+            return library_cutoff(pseudo.element, version, settings.precision)
+        return needed_cutoffs(with_atomic_orbitals(pseudo))[settings.precision]
+
+    hardest = max(model.pseudos, key=needed)
+    source.notes.append(
+        f"chose the cutoff of {needed(hardest):g} Ha that {hardest} needs for precision = {settings.precision}"
+    )
+    return needed(hardest)

@@ -17,7 +17,7 @@ from pardft.scf.model import Model
 from pardft.scf.performance import best_layout
 from pardft.scf.smearing import SMEARINGS
 from pardft.scf.workload import Workload, estimate_workload
-from pardft.tasks.build import PRECISIONS, build_kpoints, build_model
+from pardft.tasks.build import PRECISIONS, build_kpoints, build_model, choose_cutoff
 from pardft.timing import timed
 from pardft.units import EV
 
@@ -57,6 +57,7 @@ def _identity(model: Model, settings: Settings, discretization: Discretization, 
     """The things that decide the answer, by their names in messages. Symmetry and the band count are not among them."""
     pseudos = [model.pseudos[species] for species in model.structure.atoms_of]
     return {
+        "task": settings.task + f" {settings.eos.volumes}" * (settings.task == "eos"),
         "species": list(model.structure.species),
         "cell": model.structure.cell.tolist(),
         "positions": model.structure.positions.tolist(),
@@ -76,13 +77,27 @@ def _identity(model: Model, settings: Settings, discretization: Discretization, 
 def differences(identity: Table, other: Table) -> list[str]:
     """The names of the things in which two calculations differ."""
 
-    def same(a: object, b: object) -> bool:
+    def same(a: object, b: object, margin: float) -> bool:
         x, y = np.asarray(a), np.asarray(b)
         return a == b or (
-            x.shape == y.shape and x.dtype.kind == y.dtype.kind == "f" and np.allclose(x, y, 1e-10, 1e-10)
+            x.shape == y.shape and x.dtype.kind == y.dtype.kind == "f" and np.allclose(x, y, margin, 1e-10)
         )
 
-    return [name for name, value in other.items() if not same(value, identity.get(name))]
+    # A potential of the library that was made again on another machine differs in its last digits.
+    margins = {"pseudopotentials": 1e-6}
+    return [name for name, value in other.items() if not same(value, identity.get(name), margins.get(name, 1e-10))]
+
+
+def _largest(source: Source, settings: Settings, model: Model) -> Model:
+    """The largest cell of the task. Its grid serves for all, so that the energies of a scan are smooth."""
+    if settings.task != "eos":
+        return model
+    volumes = settings.eos.volumes
+    if len(set(volumes)) < 4 or not 0.2 <= min(volumes) <= max(volumes) <= 5:
+        raise InputError(f"{source.where('eos.volumes')}: give four or more different factors between 0.2 and 5")
+    if not all(settings.structure.periodic):
+        raise InputError(f"{source.name}: the task eos is not supported for a structure that is not periodic")
+    return model.scaled(max(volumes))
 
 
 @timed("set-up")
@@ -91,8 +106,7 @@ def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: 
     settings = source.settings()
     model = build_model(source, settings)
     kpoints = build_kpoints(source, settings, model.structure)
-    if (cutoff := settings.basis.cutoff) is None:
-        raise InputError(f'{source.name}: the cutoff is missing; set basis.cutoff, as in --set basis.cutoff="30 Ha"')
+    cutoff, largest = choose_cutoff(source, settings, model), _largest(source, settings, model)
     density_cutoff = settings.basis.density_cutoff or 4 * cutoff
     history = settings.scf.history if settings.scf.mixing == "anderson" else 0
     available = np.inf if ranks else -world.max(-memory_per_rank(world.ranks_on_this_node()))
@@ -102,7 +116,7 @@ def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: 
 
     def fitted(count: int, bands: int, shape: tuple[int, ...] | None, symmetric: bool) -> tuple[Workload, Layout]:
         work = estimate_workload(
-            model, cutoff, density_cutoff, count, kpoints.is_gamma, bands, history, shape, symmetric
+            largest, cutoff, density_cutoff, count, kpoints.is_gamma, bands, history, shape, symmetric
         )
         choice = layout or best_layout(work, ranks, available)
         _refuse_if_too_large(source, work, choice, available, cutoff)
@@ -113,7 +127,7 @@ def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: 
     fitted(-(-len(kpoints) // _LARGEST_POINT_GROUP), bands, settings.basis.fft_grid, False)
     found = world.decide(
         lambda: discretize(
-            model,
+            largest,
             cutoff,
             kpoints,
             density_cutoff=density_cutoff,

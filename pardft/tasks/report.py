@@ -96,18 +96,21 @@ def report_results(log: Log, model: Model, state: State, found: Observables) -> 
         log.item("Gap on these k-points", f"{found.band_gap / EV:14.4f} eV")
     if found.moments is not None:
         log.item("Magnetic moment", f"{found.moments[0]:14.4f} μB, absolute {found.moments[1]:.4f} μB")
-    if model.smearing and state.filling.needs_more_bands:
-        log.warn(
-            f"the top band is up to {100 * np.abs(state.filling.fractions[..., -1]).max():.3g} % occupied, so "
-            f"{state.bands} bands are too few and these results are off. pw.x keeps its default count in the same way; "
-            "for the right answer set nbnd, or add --set occupations.add_bands=true"
-        )
     log.heading("  Forces (eV/Å)")
     for number, (species, force) in enumerate(zip(model.structure.species, found.forces, strict=True), 1):
         log.item(f"{number:5} {species}", _row(force * ANGSTROM / EV))
     log()
     _matrix(log, "Stress (GPa)", found.stress / GPA, 4)
     log.item("Pressure (GPa)", _row([-np.trace(found.stress) / 3 / GPA], 4))
+
+
+def warn_of_too_few_bands(log: Log, model: Model, state: State) -> None:
+    if model.smearing and state.filling and state.filling.needs_more_bands:
+        log.warn(
+            f"the top band is up to {100 * np.abs(state.filling.fractions[..., -1]).max():.3g} % occupied, so "
+            f"{state.bands} bands are too few and these results are off. pw.x keeps its default count in the same way; "
+            "for the right answer set nbnd, or add --set occupations.add_bands=true"
+        )
 
 
 def report_cost(log: Log, world: Comm, start: float) -> None:

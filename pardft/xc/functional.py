@@ -80,11 +80,15 @@ _FUNCTIONALS = {
 NAMES = (*_FUNCTIONALS, "xalpha")
 
 
-def functional(name: str, alpha: float = 0.7) -> Functional:
-    """The built-in functional of that name; `alpha` concerns `xalpha` alone."""
+def functional(name: str, alpha: float = 0.7, also: tuple[str, ...] = ()) -> Functional:
+    """The built-in functional of that name. `alpha` concerns `xalpha` alone; `also` has more names to suggest."""
     name = name.lower()
     if name == "xalpha":
         return Functional(name, False, (partial(lda.slater, alpha=alpha),))
     if name not in _FUNCTIONALS:
-        raise InputError(f"the functional '{name}' is not supported; {suggestion(name, NAMES)}")
+        raise InputError(f"the functional '{name}' is not supported; {suggestion(name, NAMES + also)}")
     return Functional(name, *_FUNCTIONALS[name])  # type: ignore[arg-type]
+
+
+def with_relativistic_exchange(xc: Functional, light_speed: float) -> Functional:
+    return Functional(xc.name, xc.uses_gradient, (*xc.parts, partial(lda.macdonald_vosko, light_speed=light_speed)))

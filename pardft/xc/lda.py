@@ -4,7 +4,7 @@ from collections.abc import Callable
 from math import pi
 from typing import Any
 
-from pardft.xc.autodiff import Value, arctan, log, log1p, sqrt, where_below
+from pardft.xc.autodiff import Value, arcsinh, arctan, log, log1p, sqrt, where_below
 from pardft.xc.gas import Gas
 
 EXCHANGE = -0.75 * (3 / pi) ** (1 / 3)
@@ -14,6 +14,12 @@ _CURVATURE = 4 / (9 * (2 ** (1 / 3) - 1))  # f''(0) of the spin interpolation
 def slater(gas: Gas, alpha: float = 2 / 3) -> Value:
     """Exchange of the uniform gas; another α makes it Slater's Xα, Phys. Rev. 81, 385 (1951)."""
     return gas.spin_scaled(lambda n43, _: 1.5 * alpha * EXCHANGE * n43)
+
+
+def macdonald_vosko(gas: Gas, light_speed: float) -> Value:
+    """What relativity adds to the exchange of the unpolarised gas. J. Phys. C 12, 2977 (1979)."""
+    beta = (3 * pi**2) ** (1 / 3) / light_speed * gas.cbrt_n
+    return -1.5 * slater(gas) * ((beta * sqrt(1 + beta**2) - arcsinh(beta)) / beta**2) ** 2
 
 
 def perdew_zunger(gas: Gas) -> Value:

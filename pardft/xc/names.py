@@ -3,13 +3,13 @@
 import re
 
 _ESPRESSO = {
-    "lda-pz": ["lda", "pz", "sla pz"],
-    "lda": ["pw", "sla pw"],
+    "lda-pz": ["lda", "sla pz", "pz"],
+    "lda": ["sla pw", "pw"],
     "lda-vwn": ["vwn", "sla vwn"],
     "lda-x": ["sla"],
-    "pbe": ["pbe", "sla pw pbx pbc", "sla pw pbe pbe"],
-    "pbesol": ["pbesol", "sla pw psx psc"],
-    "blyp": ["blyp", "sla lyp b88 blyp", "sla b88 lyp blyp"],
+    "pbe": ["sla pw pbx pbc", "sla pw pbe pbe", "pbe"],
+    "pbesol": ["sla pw psx psc", "pbesol"],
+    "blyp": ["sla lyp b88 blyp", "blyp"],
 }
 # Negative codes are two of libxc's numbers, three digits each.
 _ABINIT = {
@@ -28,6 +28,11 @@ def from_espresso(text: str) -> str:
     words = [word for word in re.split(r"[\s+-]+", text.lower()) if word not in ("", "nogx", "nogc", "noc")]
     known = (name for name, forms in _ESPRESSO.items() if any(sorted(words) == sorted(f.split()) for f in forms))
     return next(known, " ".join(text.lower().split()))
+
+
+def to_espresso(name: str) -> str:
+    """pw.x has no Xα, and will say so of a file that is marked with it."""
+    return _ESPRESSO[name][-1].upper() if name in _ESPRESSO else name.upper()
 
 
 def from_abinit(code: int) -> str:

@@ -15,8 +15,8 @@ from pardft.io.schema import Table
 from pardft.units import ANGSTROM
 
 _MOST_PATH_POINTS = 100_000
-# The vectors of the hexagonal cell in terms of those of the obverse rhombohedral one.
-_HEXAGONAL_AXES = np.array([[1, -1, 0], [0, 1, -1], [1, 1, 1]])
+# The vectors of pw.x's hexagonal cell in terms of those of the rhombohedral one.
+_HEXAGONAL_AXES = np.array([[1, 0, -1], [-1, 1, 0], [-1, -1, -1]])
 
 
 class Lattice(NamedTuple):

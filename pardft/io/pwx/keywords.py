@@ -1,4 +1,4 @@
-"""What pardft does with each keyword of pw.x, versions 6.7 to 7.3."""
+"""What pardft does with each keyword of pw.x, versions 6.7 to 7.5."""
 
 import re
 from typing import Any
@@ -17,7 +17,8 @@ SUPPORTED = {
 # These steer pw.x itself, or only matter to something that is refused.
 IGNORED = {
     "control": """verbosity restart_mode wf_collect nstep iprint tstress tprnfor dt outdir wfcdir prefix lkpoint_dir
-        max_seconds etot_conv_thr forc_conv_thr disk_io nberrycyc gdir nppstr""",
+        max_seconds etot_conv_thr forc_conv_thr disk_io nberrycyc gdir nppstr memory point_label_type
+        symmetry_with_labels vdw_table_name""",
     "system": """starting_charge nr1s nr2s nr3s no_t_rev force_symmorphic use_all_frac starting_spin_angle report
         ecutfock ace exxdiv_treatment x_gamma_extrapolation ecutvcut nqx1 nqx2 nqx3 localization_thr ecfixed q2sigma
         lda_plus_u_kind u_projection_type starting_ns_eigenvalue hubbard_occ dmft_prefix edir emaxpos eopreg eamp
@@ -38,9 +39,13 @@ REFUSED: dict[str, dict[str, Any]] = {
     ),
     "system": {
         **dict.fromkeys(["nosym_evc", "one_atom_occupations", "noncolin", "lspinorb", "lforcet", "lda_plus_u"], False),
-        **dict.fromkeys(["dmft", "ensemble_energies", "lgcscf", "london", "xdm", "ts_vdw", "sic_energy"], False),
+        **dict.fromkeys(
+            ["dmft", "ensemble_energies", "lgcscf", "london", "xdm", "ts_vdw", "mbd_vdw", "sic_energy"], False
+        ),
         **dict.fromkeys(["hubbard_u", "hubbard_j0", "hubbard_j", "hubbard_v", "hubbard_alpha", "hubbard_beta"], 0.0),
-        **dict.fromkeys(["qcutz", "sic_gamma", "sci_vb", "sci_cb", "exx_fraction", "screening_parameter"], 0.0),
+        **dict.fromkeys(
+            ["b_field", "qcutz", "sic_gamma", "sci_vb", "sci_cb", "exx_fraction", "screening_parameter"], 0.0
+        ),
         **dict.fromkeys(["constrained_magnetization", "assume_isolated", "vdw_corr"], "none"),
         "nextffield": 0,
     },

@@ -1,0 +1,41 @@
+"""Write the parts of the docs that come from the code. With --check, only say whether they are current."""
+
+import json
+import re
+import sys
+from pathlib import Path
+
+from pardft.io.pwx.keywords import IGNORED, IGNORED_NAMELISTS, REFUSED, SUPPORTED
+from pardft.io.pwx.reader import IGNORED_CARDS, READ_CARDS
+from pardft.io.pwx.syntax import CARDS
+from pardft.io.schema import all_keys
+
+
+def keys():
+    yield "| Key | Value | Default | Meaning |\n|---|---|---|---|"
+    for name, entry in all_keys():
+        kind, default, doc = (entry.metadata[part] for part in ("kind", "written", "doc"))
+        yield f"| `{name}` | {kind.description} | {'' if default is None else f'`{json.dumps(default)}`'} | {doc} |"
+
+
+def keywords():
+    yield "| | Supported | Ignored | Refused |\n|---|---|---|---|"
+    for name in SUPPORTED:
+        groups = SUPPORTED[name].split(), IGNORED[name].split(), REFUSED[name]
+        yield f"| `&{name}` | " + " | ".join(", ".join(group) for group in groups) + " |"
+    yield "| " + ", ".join(f"`&{name}`" for name in IGNORED_NAMELISTS) + " | | all | |"
+    refused = [card for card in CARDS if card not in READ_CARDS + IGNORED_CARDS]
+    yield "| Cards | " + " | ".join(", ".join(group) for group in (READ_CARDS, IGNORED_CARDS, refused)) + " |"
+
+
+stale = []
+for page, table in (("input.md", keys), ("quantum-espresso.md", keywords)):
+    path = Path(__file__).with_name(page)
+    head, _, tail = re.split(r"(?<=<!-- generated -->\n)(.*)(?=<!-- end -->)", path.read_text(), flags=re.DOTALL)
+    text = head + "\n".join(table()) + "\n" + tail
+    if text != path.read_text():
+        stale.append(page)
+        if "--check" not in sys.argv:
+            path.write_text(text)
+if stale and "--check" in sys.argv:
+    sys.exit(f"{', '.join(stale)}: out of date; run docs/generate.py")

@@ -1,0 +1,1 @@
+"""The spherical all-electron atom."""

@@ -1,0 +1,120 @@
+"""`pardft pseudo`."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pardft import __version__
+from pardft.atom.configuration import LETTERS, atomic_number, format_configuration, parse_configuration
+from pardft.crystal.elements import SYMBOLS
+from pardft.errors import InputError
+from pardft.io.atomic import write_text
+from pardft.io.log import Log
+from pardft.io.plots import draw, panels
+from pardft.io.values import ENERGY
+from pardft.parallel.comm import Comm
+from pardft.pseudo.cutoffs import kinetic_residual, needed_cutoffs
+from pardft.pseudo.generator import checks
+from pardft.pseudo.generator.construct import Construction
+from pardft.pseudo.generator.defaults import generate
+from pardft.pseudo.generator.models import MODELS, model_potential
+from pardft.pseudo.write import format_upf
+from pardft.xc.functional import functional
+
+
+def _report(log: Log, made: Construction, channels: list[checks.Scattering], tests: list[str]) -> None:
+    recipe = made.recipe
+    log.item("Valence", f"{format_configuration(recipe.valence)} (charge {made.pseudo.charge:g})")
+    smooth = f"the atom's, smoothed inside {recipe.local_radius:g} bohr"
+    log.item(
+        "Local potential", smooth if recipe.local_channel is None else f"the {LETTERS[recipe.local_channel]} channel"
+    )
+    log.item(
+        "Core correction", "none" if made.pseudo.core_density is None else f"fitted beyond {recipe.core_radius:g} bohr"
+    )
+    log.heading("Channel  radius (bohr)  reference energies (Ha)  phase error below 1 Ha  ghost below 3 Ha")
+    for l, channel in enumerate(channels):
+        radius = f"{recipe.channels[l].radius:.2f}" if l < len(recipe.channels) else "local"
+        energies = " ".join(f"{wave.energy:.4f}" for wave in made.waves[l]) if l < len(made.waves) else ""
+        error = np.sort(np.abs(channel.pseudo - channel.true)[channel.energies < 1])[-2]
+        ghost = "none" if channel.ghost() is None else f"at {channel.ghost():.2f}"
+        log(f"  {LETTERS[l]:<7}{radius:>13}{energies:>25}{error:>24.4f}{ghost:>18}")
+    log.heading(f"{'Transferability':<34}{'true (Ha)':>12}{'pseudo (Ha)':>14}{'error (mHa)':>14}")
+    others = [parse_configuration(text) for text in tests] or checks.other_configurations(recipe.valence)
+    for shells, (true, pseudo) in zip(others, checks.transferability(made, others), strict=True):
+        log(f"  {format_configuration(shells):<32}{true:12.6f}{pseudo:14.6f}{1000 * (pseudo - true):14.3f}")
+    log.heading("Cutoff needed")
+    for name, cutoff in needed_cutoffs(made.pseudo).items():
+        left_out = 1000 * np.interp(cutoff, *kinetic_residual(made.pseudo))
+        log.item(name, f"{cutoff} Ha, which leaves out {left_out:.3f} mHa an electron")
+
+
+def _plot(made: Construction, channels: list[checks.Scattering], path: Path) -> None:
+    r, pseudo = made.atom.mesh.r, made.pseudo
+    reach = max(channel.radius for channel in made.recipe.channels)
+    axis: dict[str, Any] = {"xlim": (0, 2.2 * reach), "xlabel": "r (bohr)"}
+    with panels(path, 2, 2) as (functions, potentials, phases, convergence):
+        pairs = [
+            (f"{LETTERS[l]}, {wave.energy:.2f} Ha", smooth.values, wave.large)
+            for l, waves in enumerate(made.waves)
+            for wave, smooth in zip(waves, made.smooth[l], strict=True)
+            if wave is waves[0] or wave.energy < 0
+        ]
+        curves, twins = {label: (r, smooth) for label, smooth, _ in pairs}, [(r, true) for *_, true in pairs]
+        draw(functions, curves, twins, ylabel="r R(r)", title="Functions (dashed: true)", **axis)
+        curves = {
+            f"β{i} ({LETTERS[p.l]})": (pseudo.r[: len(p.values)], p.values) for i, p in enumerate(pseudo.projectors, 1)
+        }
+        curves["local / Z"] = pseudo.r, pseudo.local / pseudo.charge
+        draw(potentials, curves, title="Projectors and local potential", **axis)
+        curves = {LETTERS[l]: (channel.energies, channel.pseudo / np.pi) for l, channel in enumerate(channels)}
+        twins = [(channel.energies, channel.true / np.pi) for channel in channels]
+        draw(phases, curves, twins, xlabel="Energy (Ha)", ylabel="arctan(P / P') / π", title="Logarithmic derivatives")
+        cutoffs, residual = kinetic_residual(pseudo)
+        limits = {"xlim": (0, 1.3 * needed_cutoffs(pseudo)["precise"]), "ylim": (1e-6, 1), "yscale": "log"}
+        labels = {"xlabel": "Cutoff (Ha)", "ylabel": "Energy left out (Ha an electron)", "title": "Convergence"}
+        draw(convergence, {"_": (cutoffs, residual)}, (), **limits, **labels)
+
+
+def _make(arguments: Namespace) -> None:
+    element, xc, log = SYMBOLS[atomic_number(arguments.element)], functional(arguments.xc, arguments.alpha), Log(True)
+    path, relativistic = arguments.output or Path(f"{element}.upf"), arguments.relativity == "scalar"
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"--output {path}: give a file in a folder that exists")
+    title = f"pardft {__version__}: {element}, {xc.name}, {arguments.scheme}"
+    if arguments.scheme in MODELS:
+        if (
+            arguments.valence
+            or arguments.local
+            or arguments.core_radius
+            or arguments.cutoff
+            or len(arguments.radii) > 1
+        ):
+            raise InputError(f"the model {arguments.scheme} takes only one radius and --decay")
+        radius = arguments.radii[0] if arguments.radii else None
+        pseudo, radius = model_potential(element, arguments.scheme, xc, radius, arguments.decay)
+        description, relativistic = f"{title}, radius {radius} bohr", False
+        log(description)
+    else:
+        try:
+            cutoff = arguments.cutoff and ENERGY.convert(arguments.cutoff)
+        except ValueError as error:
+            raise InputError(f"--cutoff: {error}") from None
+        valence = parse_configuration(arguments.valence) if arguments.valence else None
+        made = generate(
+            element, xc, arguments.scheme, valence, arguments.radii, arguments.local, arguments.core_radius,
+            relativistic, cutoff,
+        )  # fmt: skip
+        pseudo, description, channels = made.pseudo, f"{title}\n{made.recipe}", checks.scattering(made, 200)
+        log(title)
+        _report(log, made, channels, arguments.test)
+        _plot(made, channels, path.with_name(path.stem + ".png"))
+    write_text(path, format_upf(pseudo, description, relativistic, needed_cutoffs(pseudo)["normal"]))
+    log(f"\nWrote {path}" + ("" if arguments.scheme in MODELS else f" and {path.with_name(path.stem + '.png')}"))
+
+
+def execute(arguments: Namespace, world: Comm, start: float) -> int:
+    world.decide(lambda: _make(arguments))
+    return 0

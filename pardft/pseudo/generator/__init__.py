@@ -1,0 +1,1 @@
+"""Making pseudopotentials from the all-electron atom, and testing them against it."""

@@ -1,0 +1,95 @@
+"""A whole recipe from the few things that a user chose. The rest comes from the library or from rules of thumb."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pardft.atom.configuration import LETTERS, Configuration, atomic_number, ground_state
+from pardft.atom.scf import Atom
+from pardft.errors import InputError
+from pardft.pseudo.generator.checks import refuse_ghosts, scattering
+from pardft.pseudo.generator.construct import Construction, construct, reference_atom
+from pardft.pseudo.library import library_elements, library_recipe
+from pardft.pseudo.recipe import Channel, Recipe
+from pardft.xc.functional import Functional
+
+_SMOOTH = "smooth"
+
+
+def _outer_shells(element: str) -> Configuration:
+    """The outermost s and p, and the d and f that are still filling or just filled."""
+    shells = ground_state(atomic_number(element))
+    n = max(shell.n + max(shell.l - 1, 0) for shell in shells)
+    has_p = any(shell[:2] == (n, 1) for shell in shells)
+    return tuple(s for s in shells if s.n == n or (s.l >= 2 and s.n + s.l - 1 == n and not has_p and s.electrons < 14))
+
+
+def _usual_radius(atom: Atom, valence: Configuration) -> float:
+    """About the outer maximum of the lowest s function."""
+    peaks = [atom.mesh.r[np.argmax(np.abs(w.large))] for level, w in atom.waves.items() if level.shell in valence]
+    return round(float(np.clip(1.05 * peaks[0], 1.3, 3.6)), 2)
+
+
+def _unbound_energies(scheme: str, bound: list[float], highest: float) -> tuple[float, ...]:
+    if scheme != "oncv":
+        return () if bound else (highest,)
+    return [(0.0, 1.5), (round(max(bound[:1], default=0) + 1.5, 2),), ()][min(len(bound), 2)]
+
+
+def generate(
+    element: str,
+    xc: Functional,
+    scheme: str = "oncv",
+    valence: Configuration | None = None,
+    radii: Sequence[float] = (),
+    local: str | None = None,
+    core_radius: float | None = None,
+    relativistic: bool = True,
+    cutoff: float | None = None,
+) -> Construction:
+    """Refuses a potential with a ghost. Without a choice of `local`, the first that has none is taken."""
+    known = library_recipe(element, relativistic=relativistic) if element in library_elements() else None
+    if known and scheme == "oncv" and valence in (None, known.valence):
+        recipe = known
+        atom = reference_atom(recipe, xc)
+    else:
+        recipe = Recipe(element, valence or _outer_shells(element), (), scheme=scheme, relativistic=relativistic)
+        atom = reference_atom(recipe, xc)
+        levels = [(level.shell.l, wave.energy) for level, wave in atom.waves.items() if level.shell in recipe.valence]
+        radius, highest = _usual_radius(atom, recipe.valence), max(energy for _, energy in levels)
+        count = max(len(radii), max(l for l, _ in levels) + 1, 2 if atom.number <= 10 else 3)
+        energies = [
+            _unbound_energies(scheme, [e for l, e in levels if l == channel], highest) for channel in range(count)
+        ]
+        usual = tuple(Channel(radius, unbound, 12 / radius) for unbound in energies)
+        recipe = replace(recipe, channels=usual, local_radius=radius, core_radius=0.55 * radius)
+
+    channels = list(recipe.channels)
+    if len(radii) > len(LETTERS):
+        raise InputError("give at most four radii, for s, p, d and f")
+    channels += [Channel(radii[-1], (0.0, 1.5)) for _ in radii[len(channels) :]]
+    for l, old in enumerate(channels if radii else ()):
+        radius = radii[min(l, len(radii) - 1)]
+        channels[l] = replace(old, radius=radius, wave_number=old.wave_number * old.radius / radius)
+    if cutoff:
+        channels = [replace(channel, wave_number=np.sqrt(2 * cutoff)) for channel in channels]
+    recipe = replace(
+        recipe,
+        channels=tuple(channels),
+        local_radius=min(radii, default=recipe.local_radius),
+        core_radius=recipe.core_radius if core_radius is None else core_radius,
+    )
+    names = LETTERS[: len(channels)]
+    if local not in (None, _SMOOTH, *names):
+        raise InputError(f"there is no {local} channel to be the local one; give it a radius with --radii")
+
+    faults = []
+    for choice in [local] if local else [_SMOOTH] if scheme == "oncv" else [names[-1], *names[:-1], _SMOOTH]:
+        made = construct(replace(recipe, local_channel=None if choice == _SMOOTH else names.index(choice)), xc, atom)
+        try:
+            refuse_ghosts(element, scattering(made))
+            return made
+        except InputError as fault:
+            faults.append(fault)
+    raise faults[0]

@@ -1,0 +1,28 @@
+"""How a pseudopotential is to be made."""
+
+from dataclasses import dataclass
+
+from pardft.atom.configuration import Configuration
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One angular momentum. Its reference states are its valence shells, and then unbound ones at `energies`."""
+
+    radius: float  # beyond which pseudo and true functions agree
+    energies: tuple[float, ...] = ()
+    # For the optimised scheme:
+    wave_number: float = 9.0  # above which the kinetic energy is minimised
+    terms: int = 8  # of the polynomial inside the radius
+
+
+@dataclass(frozen=True)
+class Recipe:
+    element: str
+    valence: Configuration  # all other shells of the ground state are the core
+    channels: tuple[Channel, ...]  # for l = 0, 1, ...
+    local_radius: float = 0.0  # inside which the true potential is smoothed to give the local one, or else ...
+    local_channel: int | None = None  # ... the channel whose potential is the local one
+    core_radius: float = 0.0  # beyond which the partial core follows the true one; 0 for no core correction
+    scheme: str = "oncv"
+    relativistic: bool = True
