@@ -1,4 +1,8 @@
-"""pw.x and pardft on the same generated pseudopotentials, within the limits of check_cases.py."""
+"""pw.x and pardft on the same small inputs, within the limits of check_cases.py.
+
+`generated` uses pardft's own potentials of each scheme; `conventions` the k-points, spins and files that are easy
+to get subtly wrong.
+"""
 
 import re
 import sys
@@ -6,46 +10,61 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import command, run_pardft, timed_run
+from common import SHARED, command, run_pardft, timed_run
 
-DIAMOND = "ibrav=2, A=5.43, nat=2", "{0} 0 0 0\n{0} 0.26 0.25 0.23", "2 2 2 0 0 0"
-METAL = "ibrav=2, A={}, nat=1, occupations='smearing', smearing='mv', degauss=0.02, nbnd=14", "{0} 0 0 0", "4 4 4 0 0 0"
-CASES = [
-    ("Si", "oncv", 36, DIAMOND),
-    ("Si", "tm", 36, DIAMOND),
-    ("Si", "hamann", 36, DIAMOND),
-    (
-        "O",
-        "oncv",
-        80,
-        ("ibrav=1, A=4, nat=2, nspin=2, tot_magnetization=2", "{0} 0 0 0\n{0} 0.1 0.2 0.22", "1 1 1 0 0 0"),
-    ),
-    ("Cu", "oncv", 100, (METAL[0].format(3.6), *METAL[1:])),
-    ("Na", "ashcroft", 20, (METAL[0].format(5.2), *METAL[1:])),
-    ("Al", "evanescent", 30, (METAL[0].format(4.0), *METAL[1:])),
-]
 LIMITS = np.array([1e-3, 5e-3, 0.1])  # eV an atom, eV/Å, GPa
 RYDBERG, BOHR = 13.605693123, 0.529177211
+DIAMOND, HCP, METAL = "ibrav=2, A=5.43", "ibrav=4, A=3.2, C=5.2", "occupations='smearing', degauss=0.03, nbnd=14"
+PERFECT, DISPLACED, ONE = ["0 0 0", ".25 .25 .25"], ["0 0 0", ".26 .25 .23"], ["0 0 0"]
+COARSE, FINE = "automatic\n2 2 2 0 0 0", "automatic\n4 4 4 0 0 0"
+# Element, scheme or file, settings, atoms, k-points.
+STUDIES = {
+    "generated": [
+        *(("Si", scheme, f"{DIAMOND}, ecutwfc=40", DISPLACED, COARSE) for scheme in ("oncv", "tm", "hamann")),
+        ("O", "oncv", "ibrav=1, A=4, nspin=2, tot_magnetization=2, ecutwfc=96", ["0 0 0", ".1 .2 .22"], "gamma"),
+        ("Cu", "oncv", f"ibrav=2, A=3.6, {METAL}, ecutwfc=108", ONE, FINE),
+        ("Au", "oncv", f"ibrav=2, A=4.1, {METAL}, ecutwfc=84", ONE, COARSE),
+        ("Na", "ashcroft", f"ibrav=2, A=5.2, {METAL}, ecutwfc=20", ONE, FINE),
+        ("Al", "evanescent", f"ibrav=2, A=4, {METAL}, ecutwfc=30", ONE, FINE),
+    ],
+    "conventions": [
+        ("Si", "Si.pz-vbc.UPF", f"{DIAMOND}, ecutwfc=16, nosym=.true.", PERFECT, "automatic\n2 2 2 1 1 1"),
+        ("Si", "Si.pz-vbc.UPF", f"{DIAMOND}, ecutwfc=16", DISPLACED, "automatic\n2 1 1 0 0 0"),
+        ("Si", "Si.pbe-rrkj.UPF", f"{DIAMOND}, ecutwfc=16, ecutrho=120", DISPLACED, "tpiba\n2\n.25 .25 .25 1\n.25 .25 .75 3"),
+        ("Si", "Si.pz-vbc.UPF", f"{DIAMOND}, ecutwfc=16, noinv=.true.", DISPLACED, "crystal\n1\n.1 .2 .3 1"),
+        ("Mg", "Mg.pz-n-vbc.UPF", f"{HCP}, {METAL}, ecutwfc=16", ["1/3 2/3 .25", "2/3 1/3 .75"], "automatic\n4 4 2 1 1 1"),
+        ("As", "As.pz-bhs.UPF", f"ibrav=1, A=5, {METAL}, ecutwfc=16, nspin=2, tot_magnetization=2.5", ONE, "gamma"),
+        ("H", "H.blyp-vbc.UPF", "ibrav=1, A=4, ecutwfc=40, nspin=2, tot_magnetization=1", ONE, "gamma"),
+    ],
+}  # fmt: skip
 
-failed = False
-for element, scheme, cutoff, (system, atoms, grid) in CASES:
-    with tempfile.TemporaryDirectory() as folder:
-        timed_run(command(1, "pseudo", element, "--scheme", scheme, "--output", Path(folder, "p.upf")))
-        Path(folder, "in").write_text(
-            f"&control\npseudo_dir='{folder}', tprnfor=.true., tstress=.true.\n/\n&system\n{system}, ntyp=1, "
-            f"ecutwfc={cutoff}\n/\n&electrons\nconv_thr=1e-10\n/\nATOMIC_SPECIES\n{element} 1 p.upf\n"
-            f"ATOMIC_POSITIONS crystal\n{atoms.format(element)}\nK_POINTS automatic\n{grid}\n"
-        )
-        output = timed_run(["pw.x", "-in", "in"], cwd=folder)[0]
-        ours = run_pardft(1, Path(folder, "in"))[0]
+
+def errors_of(folder, element, potential, system, atoms, kpoints):
+    path = SHARED / "pseudos" / "formats" / potential
+    if "." not in potential:
+        timed_run(command(1, "pseudo", element, "--scheme", potential, "--output", path := Path(folder, "p.upf")))
+    positions = "".join(f"{element} {position}\n" for position in atoms)
+    Path(folder, "in").write_text(
+        f"&control\npseudo_dir='{path.parent}', tprnfor=.true., tstress=.true.\n/\n"
+        f"&system\n{system}, ntyp=1, nat={len(atoms)}\n/\n&electrons\nconv_thr=1e-10\n/\n"
+        f"ATOMIC_SPECIES\n{element} 1 {path.name}\nATOMIC_POSITIONS crystal\n{positions}K_POINTS {kpoints}\n"
+    )
+    output, ours = timed_run(["pw.x", "-in", "in"], cwd=folder)[0], run_pardft(1, Path(folder, "in"))[0]
     energy = float(re.search(r"! +total energy += +(\S+)", output)[1]) * RYDBERG
     forces = np.array([row.split() for row in re.findall(r"atom +\d+ type +\d+ +force =(.*)", output)], float)
     stress = np.array([row.split()[:3] for row in output.split("(kbar)")[1].split("\n")[1:4]], float)
-    errors = np.array([
-        abs(energy - ours["free_energy"]) / len(forces),
+    return (
+        abs(energy - ours["free_energy"]) / len(atoms),
         np.abs(forces * RYDBERG / BOHR - ours["forces"]).max(),
         np.abs(stress * RYDBERG / BOHR**3 + ours["stress"]).max() * 160.21766,
-    ])  # fmt: skip
-    failed |= bool((errors > LIMITS).any())
-    print(f"{element:3}{scheme:11}", "{:.1e} eV an atom, {:.1e} eV/Å, {:.1e} GPa".format(*errors), flush=True)
+    )
+
+
+failed = False
+for case in (case for name in sys.argv[1:] or STUDIES for case in STUDIES[name]):
+    with tempfile.TemporaryDirectory() as folder:
+        errors = errors_of(folder, *case)
+    failed |= (wrong := bool((errors > LIMITS).any()))
+    figures = "{:.1e} eV an atom, {:.1e} eV/Å, {:.1e} GPa".format(*errors)
+    print(f"{case[0]:3}{case[1]:17}{figures}{'  TOO LARGE' * wrong}", flush=True)
 sys.exit(failed)

@@ -3,7 +3,7 @@
 That study's k-grid is too dear for a small machine, so it is approached in two steps. The energy is self-consistent
 at five volumes on a coarse grid with broad smearing. At three of them, the levels of that potential on a dense grid
 give the correction to the study's smearing (Harris and Foulkes), which is interpolated. With --full, `task = "eos"`
-runs on the dense grid instead. Results are appended to a file, and elements that are in it are not repeated.
+runs on the dense grid instead. Results are appended to a file, and are repeated only on a finer grid.
 """
 
 import argparse
@@ -27,9 +27,9 @@ FACTORS = np.linspace(0.94, 1.06, 5)
 NOBLE_GASES = ("He", "Ne", "Ar", "Kr", "Xe")
 
 
-def keys_of(element, dense):
+def keys_of(element, dense, fineness):
     side = (4 * REFERENCE[element]["volume_per_atom"]) ** (1 / 3)
-    grid = 4 if element in NOBLE_GASES else int(np.clip(2 * round(36 / side), 12, 22)) if dense else 8
+    grid = 2 * round(fineness * (2 if element in NOBLE_GASES else np.clip(round(36 / side), 6, 11) if dense else 4))
     return {
         "structure.cell": (side / 2 * (1 - np.eye(3))).tolist(),
         "structure.species": [element],
@@ -43,7 +43,7 @@ def keys_of(element, dense):
     }
 
 
-def two_steps(element):
+def two_steps(element, fineness):
     from pardft.io.inputs import read_input
     from pardft.parallel.comm import Comm
     from pardft.parallel.layout import Layout, ProcessGrid
@@ -53,7 +53,10 @@ def two_steps(element):
     from pardft.tasks.plan import make_plan
 
     def plan_of(dense):
-        assignments = [f"{key}={json.dumps(value)}" for key, value in keys_of(element, dense).items()]
+        assignments = [
+            f"{key}={json.dumps(value)}"
+            for key, value in keys_of(element, dense, fineness if dense or element in NOBLE_GASES else 1).items()
+        ]
         return make_plan(read_input(Path(__file__).with_name("inputs") / "empty.toml", assignments, None), Comm())
 
     def carried_over(old, basis):
@@ -100,17 +103,23 @@ def in_units(fit):
     return [np.nan] * 3 if fit is None else [fit.volume / ANGSTROM**3, fit.modulus / GPA, fit.derivative]
 
 
-def full(element):
-    assignments = [f"--set={key}={json.dumps(value)}" for key, value in keys_of(element, True).items()]
+def full(element, fineness):
+    assignments = [f"--set={key}={json.dumps(value)}" for key, value in keys_of(element, True, fineness).items()]
     results = run_pardft(1, Path(__file__).with_name("inputs") / "empty.toml", *assignments)[0]
     return [results["eos"][key] for key in REFERENCE[element]], results["cutoff"] / 27.211386246
 
 
-def measure(method, element):
-    (values, cutoff), true = method(element), np.array(list(REFERENCE[element].values()))
+def measure(method, fineness, element):
+    (values, cutoff), true = method(element, fineness), np.array(list(REFERENCE[element].values()))
     differences = 2 * (values - true) / (values + true)
     nu = 100 * np.linalg.norm(differences / [1, 20, 400])
-    return {"element": element, "nu": nu, "cutoff": round(cutoff), "percent": (100 * differences).round(2).tolist()}
+    return {
+        "element": element,
+        "nu": nu,
+        "cutoff": round(cutoff),
+        "fineness": fineness,
+        "percent": (100 * differences).round(2).tolist(),
+    }
 
 
 if __name__ == "__main__":
@@ -118,16 +127,21 @@ if __name__ == "__main__":
     parser.add_argument("file", type=Path, help="of results, one JSON object a line")
     parser.add_argument("elements", nargs="*", default=list(REFERENCE))
     parser.add_argument("--full", action="store_true")
+    parser.add_argument("--fineness", type=float, default=1, help="multiplies the dense grid along each axis")
     arguments = parser.parse_args()
     arguments.file.touch()
     rows = {row["element"]: row for row in map(json.loads, arguments.file.read_text().splitlines())}
     with get_context("spawn").Pool() as pool, arguments.file.open("a") as file:
-        missing = [element for element in arguments.elements if element not in rows]
-        for row in pool.imap_unordered(partial(measure, full if arguments.full else two_steps), missing):
+        missing = [e for e in arguments.elements if e not in rows or rows[e].get("fineness", 1) < arguments.fineness]
+        for row in pool.imap_unordered(
+            partial(measure, full if arguments.full else two_steps, arguments.fineness), missing
+        ):
             rows[row["element"]] = row
             print(json.dumps(row), file=file, flush=True)
     chosen = [rows[element] for element in arguments.elements]
-    cells = [f"{row['element']} | {row['cutoff']} | {row['nu']:.2f}" for row in chosen]
+    cells = [
+        f"{row['element']} | {row['cutoff']} | {row['nu']:.2f}" + "*" * (row.get("fineness", 1) > 1) for row in chosen
+    ]
     print("| Element | Cutoff (Ha) | ν " * 4 + "|\n" + "|---" * 12 + "|")
     for line in range(lines := -(-len(cells) // 4)):
         print("| " + " | ".join(cells[line::lines]) + " |")

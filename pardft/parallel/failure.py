@@ -46,6 +46,8 @@ class Failure:
 
 def launcher_mismatch(world: Comm) -> tuple[int, str] | None:
     """If the launcher started several processes that MPI does not join: this one's number, and an explanation."""
+    if "SLURM_PTY_PORT" in os.environ and "PMI_SIZE" not in os.environ and "OMPI_COMM_WORLD_SIZE" not in os.environ:
+        return None  # `srun --pty` sets the variables of many tasks, but gives one shell
     for size_name, rank_name in _LAUNCHER_VARIABLES:
         size, rank = os.environ.get(size_name, ""), os.environ.get(rank_name, "")
         if size.isdigit() and rank.isdigit():

@@ -96,6 +96,8 @@ def report_results(log: Log, model: Model, state: State, found: Observables) -> 
         log.item("Gap on these k-points", f"{found.band_gap / EV:14.4f} eV")
     if found.moments is not None:
         log.item("Magnetic moment", f"{found.moments[0]:14.4f} μB, absolute {found.moments[1]:.4f} μB")
+    if found.band_gap == 0 and model.smearing is None and model.occupations is None:
+        log.warn("filled and empty bands overlap, so this is a metal and fixed occupations are wrong; use smearing")
     log.heading("  Forces (eV/Å)")
     for number, (species, force) in enumerate(zip(model.structure.species, found.forces, strict=True), 1):
         log.item(f"{number:5} {species}", _row(force * ANGSTROM / EV))
