@@ -168,8 +168,8 @@ def test_a_full_disk_leaves_the_previous_checkpoint(driver, silicon, finished, t
 @pytest.mark.parametrize("ranks", ["(0,)", "(1,)", "(1, 2)"])
 def test_an_exception_on_some_ranks_ends_the_job(ranks, silicon, tmp_path):
     faulty = (
-        "from mpi4py import MPI; import pardft.scf.loop as loop; from pardft.cli.main import main\n"
-        f"if MPI.COMM_WORLD.rank in {ranks}: loop.lowest_eigenpairs = lambda *args: 1 / 0\n"
+        "from mpi4py import MPI; import pardft.scf.bands as bands; from pardft.cli.main import main\n"
+        f"if MPI.COMM_WORLD.rank in {ranks}: bands.lowest_eigenpairs = lambda *args: 1 / 0\n"
         "raise SystemExit(main())"
     )
     done = pardft(silicon, "--output", tmp_path, ranks=3, program=("-c", faulty))

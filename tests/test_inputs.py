@@ -16,7 +16,8 @@ from pardft.io.inputs import read_input
 from pardft.io.schema import all_keys
 from pardft.io.values import DURATION, ENERGY
 from pardft.parallel.comm import Comm
-from pardft.tasks.plan import differences, make_plan
+from pardft.tasks.identity import differences
+from pardft.tasks.plan import make_plan
 
 EXAMPLE = DATA / "silicon.toml"
 

@@ -21,7 +21,8 @@ from pardft.parallel.layout import Layout, ProcessGrid
 from pardft.parallel.machine import slurm_time_left
 from pardft.parallel.stop import StopRequest
 from pardft.tasks.ground_state import Job
-from pardft.tasks.plan import Plan, differences, make_plan
+from pardft.tasks.identity import differences
+from pardft.tasks.plan import Plan, make_plan
 from pardft.tasks.report import report_plan
 
 _SLURM_MARGIN = 30.0  # seconds; SLURM's clock and the tear-down of a job are not ours to time

@@ -76,13 +76,14 @@ class Comm:
                 outcome = function()
             except PardftError as error:
                 outcome = error
-        outcome = self._broadcast(outcome)
+        outcome = self.broadcast(outcome)
         if isinstance(outcome, PardftError):
             raise outcome
         return outcome
 
     @timed("communication")
-    def _broadcast(self, value: Any) -> Any:
+    def broadcast(self, value: T) -> T:
+        """The root's Python object, on every rank."""
         value = self.mpi.bcast(value)
         parts = value if isinstance(value, tuple) else (value,)
         _count("broadcast", self._tree_depth, sum(getattr(part, "nbytes", 8) for part in parts))

@@ -26,7 +26,7 @@ def peak_bytes(work: Workload, layout: Layout) -> float:
     transform = 8 * lanes * nz * work.columns / layout.g * (1 + (layout.g > 1))
     projectors = row * (min(work.projectors, BLOCK_SIZE) + 2 * work.forms)
     block = min(n, BLOCK_BANDS)
-    search = work.starting_orbitals + (2 + (n > block)) * n + 2 * search_capacity(block)
+    search = work.starting_orbitals + (2 + 3 * (n > block)) * n + 2 * search_capacity(block)
     solving = row * (max(search, 3 * work.starting_orbitals) + 2 * block * (layout.band > 1)) + projectors + transform
     solving += 40 * max(work.starting_orbitals, search_capacity(block)) ** 2 * (2 - work.real)
     exchange_correlation = 8 * points * (work.spins * (2 + 6 * work.gradient) + 4) + 64 * vectors * work.spins

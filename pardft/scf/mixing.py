@@ -1,7 +1,5 @@
 """Choosing the next input density from the inputs and outputs so far."""
 
-from functools import partial
-
 import numpy as np
 
 from pardft.arrays import Array, as_real
@@ -74,7 +72,7 @@ class Mixer:
             step[1:] *= _SPIN_ENHANCEMENT
         step *= self.damping
         # A step against the residual leads up to a saddle, as on a shoulder of a magnet's energy. Go down instead.
-        if self.grid.comm.decide(partial(_points_uphill, self._products(step + towards_best[0], current[1]))):
+        if self.grid.comm.broadcast(_points_uphill(self._products(step + towards_best[0], current[1]))):
             towards_best, self._count = -towards_best, 0
         return Field(self.grid, current[0] + towards_best[0] + step)
 

@@ -1,6 +1,5 @@
 """Everything that is decided before computing: the model, its basis, the layout, and whether it fits."""
 
-import hashlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,9 +14,9 @@ from pardft.scf.discretization import Discretization, default_bands, discretize
 from pardft.scf.memory import peak_bytes
 from pardft.scf.model import Model
 from pardft.scf.performance import best_layout
-from pardft.scf.smearing import SMEARINGS
 from pardft.scf.workload import Workload, estimate_workload
 from pardft.tasks.build import PRECISIONS, build_kpoints, build_model, choose_cutoff
+from pardft.tasks.identity import identity_of
 from pardft.timing import timed
 from pardft.units import EV
 
@@ -47,45 +46,6 @@ def _refuse_if_too_large(source: Source, work: Workload, layout: Layout, availab
             f"for {work.bands} bands at {work.kpoints} or more k-points. Lower the cutoff (check its unit), the "
             "k-points or the bands, or use more nodes"
         )
-
-
-def _digest(*arrays: object) -> str:
-    return hashlib.sha256(b"".join(np.asarray(array, "<f8").tobytes() for array in arrays)).hexdigest()[:16]
-
-
-def _identity(model: Model, settings: Settings, discretization: Discretization, kpoints: list[object]) -> Table:
-    """The things that decide the answer, by their names in messages. Symmetry and the band count are not among them."""
-    pseudos = [model.pseudos[species] for species in model.structure.atoms_of]
-    return {
-        "task": settings.task + f" {settings.eos.volumes}" * (settings.task == "eos"),
-        "species": list(model.structure.species),
-        "cell": model.structure.cell.tolist(),
-        "positions": model.structure.positions.tolist(),
-        "pseudopotentials": [[p.charge, float(p.local @ p.dr), float(np.trace(p.coupling))] for p in pseudos],
-        "functional": model.functional.name + (f" {settings.alpha!r}" if model.functional.name == "xalpha" else ""),
-        "charge": model.charge,
-        "spin": [] if model.moments is None else model.moments.tolist(),
-        "total moment": [] if model.total_moment is None else [model.total_moment],
-        "smearing": next((name for name, kind in SMEARINGS.items() if kind is model.smearing), "none"),
-        "smearing width": model.width,
-        "occupations": [] if model.occupations is None else model.occupations.tolist(),
-        "cutoff": [discretization.cutoff, discretization.density_cutoff],
-        "k-points": _digest(*kpoints),
-    }
-
-
-def differences(identity: Table, other: Table) -> list[str]:
-    """The names of the things in which two calculations differ."""
-
-    def same(a: object, b: object, margin: float) -> bool:
-        x, y = np.asarray(a), np.asarray(b)
-        return a == b or (
-            x.shape == y.shape and x.dtype.kind == y.dtype.kind == "f" and np.allclose(x, y, margin, 1e-10)
-        )
-
-    # A potential of the library that was made again on another machine differs in its last digits.
-    margins = {"pseudopotentials": 1e-6}
-    return [name for name, value in other.items() if not same(value, identity.get(name), margins.get(name, 1e-10))]
 
 
 def _largest(source: Source, settings: Settings, model: Model) -> Model:
@@ -141,5 +101,5 @@ def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: 
     )
     work, layout = fitted(len(found.kpoints), found.bands, found.shape, len(found.symmetry) > 1)
     tolerance = settings.scf.tolerance or PRECISIONS[settings.precision].tolerance * len(model.structure.species)
-    identity = _identity(model, settings, found, [np.round(kpoints.points, 9) + 0.0, np.round(kpoints.weights, 12)])
+    identity = identity_of(model, settings, found, kpoints)
     return Plan(source, settings, model, found, work, layout, tolerance, identity)
