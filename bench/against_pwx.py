@@ -17,6 +17,7 @@ RYDBERG, BOHR = 13.605693123, 0.529177211
 DIAMOND, HCP, METAL = "ibrav=2, A=5.43", "ibrav=4, A=3.2, C=5.2", "occupations='smearing', degauss=0.03, nbnd=14"
 PERFECT, DISPLACED, ONE = ["0 0 0", ".25 .25 .25"], ["0 0 0", ".26 .25 .23"], ["0 0 0"]
 COARSE, FINE = "automatic\n2 2 2 0 0 0", "automatic\n4 4 4 0 0 0"
+SHIFTED, SPECIAL = "automatic\n4 4 2 1 1 1", "tpiba\n2\n.25 .25 .25 1\n.25 .25 .75 3"
 # Element, scheme or file, settings, atoms, k-points.
 STUDIES = {
     "generated": [
@@ -30,9 +31,9 @@ STUDIES = {
     "conventions": [
         ("Si", "Si.pz-vbc.UPF", f"{DIAMOND}, ecutwfc=16, nosym=.true.", PERFECT, "automatic\n2 2 2 1 1 1"),
         ("Si", "Si.pz-vbc.UPF", f"{DIAMOND}, ecutwfc=16", DISPLACED, "automatic\n2 1 1 0 0 0"),
-        ("Si", "Si.pbe-rrkj.UPF", f"{DIAMOND}, ecutwfc=16, ecutrho=120", DISPLACED, "tpiba\n2\n.25 .25 .25 1\n.25 .25 .75 3"),
+        ("Si", "Si.pbe-rrkj.UPF", f"{DIAMOND}, ecutwfc=16, ecutrho=120", DISPLACED, SPECIAL),
         ("Si", "Si.pz-vbc.UPF", f"{DIAMOND}, ecutwfc=16, noinv=.true.", DISPLACED, "crystal\n1\n.1 .2 .3 1"),
-        ("Mg", "Mg.pz-n-vbc.UPF", f"{HCP}, {METAL}, ecutwfc=16", ["1/3 2/3 .25", "2/3 1/3 .75"], "automatic\n4 4 2 1 1 1"),
+        ("Mg", "Mg.pz-n-vbc.UPF", f"{HCP}, {METAL}, ecutwfc=16", ["1/3 2/3 .25", "2/3 1/3 .75"], SHIFTED),
         ("As", "As.pz-bhs.UPF", f"ibrav=1, A=5, {METAL}, ecutwfc=16, nspin=2, tot_magnetization=2.5", ONE, "gamma"),
         ("H", "H.blyp-vbc.UPF", "ibrav=1, A=4, ecutwfc=40, nspin=2, tot_magnetization=1", ONE, "gamma"),
     ],
