@@ -15,10 +15,11 @@ from pathlib import Path
 from common import ENVIRONMENT, ROOT, command, run_pardft, timed_run
 
 INPUT = [
-    ROOT / "examples" / "silicon.toml",
-    "--set=basis.cutoff=8Ha",
+    ROOT / "tests" / "data" / "silicon.toml",
+    "--set=basis.cutoff=5Ha",
     "--set=kpoints.grid=[2,2,2]",
     "--set=structure.fractional_positions=[[0,0,0],[0.27,0.25,0.24]]",
+    "--set=occupations.smearing=none",
     "--set=checkpoint.every=0s",
 ]
 # Each rank leaves its process number, so that exactly these processes are killed.

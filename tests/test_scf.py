@@ -152,9 +152,10 @@ def test_the_fermi_level_of_an_insulator_is_inside_the_gap(name, gap):
 
 @pytest.mark.parametrize("name", ["cold", "methfessel-paxton"])
 def test_smearing_that_overshoots_leaves_an_insulator_as_it_is(name):
-    run = solve(WATER, occupations={"smearing": name, "width": 0.7})
+    fixed = solve(WATER, occupations__bands=5)
+    run = solve(WATER, occupations={"smearing": name, "width": f"{fixed.found.band_gap / 8} Ha"})
     assert run.state.filling.weights.sum() == pytest.approx(8, abs=1e-9)
-    assert run.energy == pytest.approx(solve(WATER).energy, abs=1e-7)
+    assert run.energy == pytest.approx(fixed.energy, abs=1e-7)
 
 
 @pytest.mark.parametrize(

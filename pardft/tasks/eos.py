@@ -64,8 +64,8 @@ def _analyse(job: Job, points: np.ndarray) -> Table:
     minimum = fit_birch_murnaghan(volumes, energies)
     if minimum is None or not volumes.min() <= minimum.volume <= volumes.max():
         direction = "larger" if energies[volumes.argmax()] < energies[volumes.argmin()] else "smaller"
-        log.warn(f"the minimum is not within the scan, so a fit is an extrapolation; start from a {direction} cell")
-    if minimum is not None and 0.8 * volumes.min() < minimum.volume < 1.25 * volumes.max():
+        log.warn(f"the minimum is not within the scan, so no fit is reliable; start from a {direction} cell")
+    if minimum is not None and abs(minimum.volume - (volumes.min() + volumes.max()) / 2) < 0.75 * np.ptp(volumes):
         eos |= _described(minimum) | {"murnaghan": _described(fit_murnaghan(volumes, energies, minimum))}
         for name, fit in (("Birch-Murnaghan", eos), ("Murnaghan", eos["murnaghan"])):
             volume, modulus, slope = (
