@@ -23,8 +23,10 @@ _EMPTY_ACCURACY = 2e-6  # is enough for levels that are only printed
 
 def accuracy_for(error: float, tolerance: float, electrons: float) -> float:
     """How well the occupied levels must be known for a density with this error."""
-    total = max(_ACCURACY_SHARE * error, _TOLERANCE_SHARE * tolerance)
-    return float(np.clip(total / max(electrons, 1), _FINEST_ACCURACY, _FIRST_ACCURACY))
+    accuracy, enough = _ACCURACY_SHARE * error / max(electrons, 1), _TOLERANCE_SHARE * tolerance / max(electrons, 1)
+    # A tolerance that needs double precision anyway is one at which the last digits of the forces matter.
+    floor = enough if enough > _SINGLE_PRECISION_LIMIT else enough / 30
+    return float(np.clip(max(accuracy, floor), _FINEST_ACCURACY, _FIRST_ACCURACY))
 
 
 def precision_for(accuracy: float) -> np.dtype:
