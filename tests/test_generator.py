@@ -76,6 +76,14 @@ def test_a_ghost_is_found_by_both_ways_and_refused():
     assert levels[0] < -1 and levels[1] == pytest.approx(good.waves[0][0].energy, abs=0.01)
 
 
+@pytest.mark.parametrize("element", ["Rb", "Te"])
+def test_a_recipe_that_has_a_ghost_with_another_functional_is_widened(element):
+    found = checks.without_ghosts(library_recipe(element), functional("lda"))
+    assert found.recipe.channels[0].radius > library_recipe(element).channels[0].radius
+    ghosts = [channel.ghost() for channel in checks.scattering(found)]
+    assert all(energy is None or energy > checks.GHOST_LIMIT for energy in ghosts)
+
+
 def test_choices():
     valence = parse_configuration("2s2 2p6 3s1")
     found = generate("Na", functional("lda"), valence=valence, radii=[1.4, 1.5], core_radius=0, relativistic=False)
@@ -120,7 +128,7 @@ def test_the_cache(tmp_path, monkeypatch):
     path.write_text(path.read_text().replace("e-01", "e-02", 1))
     assert library_file("H", 1, "lda", 0.7, True) == text
     with monkeypatch.context() as patch:
-        patch.setattr("pardft.pseudo.generator.construct.construct", None)
+        patch.setattr("pardft.pseudo.generator.checks.construct", None)
         assert library_file("H", 1, "lda", 0.7, True) == text
     monkeypatch.setenv("PARDFT_CACHE", "/proc/none")
     assert library_file("H", 1, "lda", 0.7, True) == text

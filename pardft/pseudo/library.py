@@ -84,12 +84,10 @@ def library_file(element: str, version: int, xc: str, alpha: float, relativistic
         if signature.startswith(_digest(text)):
             return text
 
-    from pardft.pseudo.generator.checks import refuse_ghosts, scattering
-    from pardft.pseudo.generator.construct import construct
+    from pardft.pseudo.generator.checks import without_ghosts
 
-    made = construct(recipe, functional(xc, alpha))
-    refuse_ghosts(element, scattering(made))
-    description = f"pardft {__version__}, library {version}: {recipe}"
+    made = without_ghosts(recipe, functional(xc, alpha))
+    description = f"pardft {__version__}, library {version}: {made.recipe}"
     text = format_upf(made.pseudo, description, relativistic, library_cutoff(element, version, "normal"))
     with suppress(OSError):
         _store(path, text)

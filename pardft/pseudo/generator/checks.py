@@ -1,6 +1,7 @@
 """How well a pseudopotential stands in for its atom."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ from pardft.atom.scf import Atom
 from pardft.errors import InputError, NotConverged
 from pardft.pseudo.atom import PseudoAtom
 from pardft.pseudo.cutoffs import needed_cutoffs
-from pardft.pseudo.generator.construct import Construction, reference_atom, separable_form
+from pardft.pseudo.generator.construct import Construction, construct, reference_atom, separable_form
 from pardft.pseudo.generator.schemes import gauss_points, interpolate
 from pardft.pseudo.recipe import Recipe
+from pardft.xc.functional import Functional
 
 GHOST_LIMIT = 0.75  # hartree above the vacuum; a false state below this would show among the bands
 
@@ -87,6 +89,21 @@ def refuse_ghosts(element: str, channels: Sequence[Scattering]) -> None:
                 f"{element}: the potential has a ghost state in the {LETTERS[l]} channel {where} {energy:.2f} Ha, "
                 "and is refused; choose another local potential or other radii"
             )
+
+
+def without_ghosts(recipe: Recipe, xc: Functional) -> Construction:
+    """A radius that is just enough for one functional may not be for another, so a channel with a ghost is widened."""
+    atom = reference_atom(recipe, xc)
+    for _ in range(4):
+        made = construct(recipe, xc, atom)
+        channels = scattering(made)
+        haunted = [(energy := channel.ghost()) is not None and energy < GHOST_LIMIT for channel in channels]
+        if not any(haunted):
+            break
+        wider = (replace(c, radius=round(c.radius + 0.1 * haunted[l], 2)) for l, c in enumerate(recipe.channels))
+        recipe = replace(recipe, channels=tuple(wider))
+    refuse_ghosts(recipe.element, channels)
+    return made
 
 
 def other_configurations(valence: Configuration) -> list[Configuration]:

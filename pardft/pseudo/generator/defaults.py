@@ -8,7 +8,7 @@ import numpy as np
 from pardft.atom.configuration import LETTERS, Configuration, atomic_number, ground_state
 from pardft.atom.scf import Atom
 from pardft.errors import InputError
-from pardft.pseudo.generator.checks import refuse_ghosts, scattering
+from pardft.pseudo.generator.checks import refuse_ghosts, scattering, without_ghosts
 from pardft.pseudo.generator.construct import Construction, construct, reference_atom
 from pardft.pseudo.library import library_elements, library_recipe
 from pardft.pseudo.recipe import Channel, Recipe
@@ -51,6 +51,8 @@ def generate(
     """Refuses a potential with a ghost. Without a choice of `local`, the first that has none is taken."""
     known = library_recipe(element, relativistic=relativistic) if element in library_elements() else None
     if known and scheme == "oncv" and valence in (None, known.valence):
+        if not (radii or local or cutoff) and core_radius is None:
+            return without_ghosts(known, xc)
         recipe = known
         atom = reference_atom(recipe, xc)
     else:
