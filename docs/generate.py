@@ -21,9 +21,13 @@ def keys():
 def keywords():
     yield "| | Supported | Ignored | Refused |\n|---|---|---|---|"
     for name in SUPPORTED:
-        groups = SUPPORTED[name].split(), IGNORED[name].split(), REFUSED[name]
+        groups = (
+            SUPPORTED[name].split(),
+            IGNORED[name].split() if name in IGNORED else ["the rest"],
+            REFUSED.get(name, ()),
+        )
         yield f"| `&{name}` | " + " | ".join(", ".join(group) for group in groups) + " |"
-    yield "| " + ", ".join(f"`&{name}`" for name in IGNORED_NAMELISTS) + " | | all | |"
+    yield "| " + ", ".join(f"`&{name}`" for name in IGNORED_NAMELISTS if name not in SUPPORTED) + " | | all | |"
     refused = [card for card in CARDS if card not in READ_CARDS + IGNORED_CARDS]
     yield "| Cards | " + " | ".join(", ".join(group) for group in (READ_CARDS, IGNORED_CARDS, refused)) + " |"
 

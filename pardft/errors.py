@@ -20,7 +20,15 @@ class InputError(PardftError):
 
 
 class NotConverged(PardftError):
+    """The calculation ended without reaching its tolerance."""
+
     exit_code = NOT_CONVERGED
+
+
+class Stopped(PardftError):
+    """The calculation was stopped on request, and left a checkpoint."""
+
+    exit_code = STOPPED
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

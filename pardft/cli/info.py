@@ -48,7 +48,7 @@ def _checkpoint(path: Path, world: Comm) -> Table:
         "spins": spins,
         "kpoints": kpoints,
         "bands": summary["bands"],
-        "iteration": summary["iteration"],
+        "iteration": summary.get("steps", summary["iteration"]),  # job scripts watch this for progress
         "converged": summary["converged"],
         "free_energy_eV": summary["free_energy"] and summary["free_energy"] / EV,
         "error_eV": summary["error"] and summary["error"] / EV,

@@ -8,12 +8,13 @@ from argparse import Namespace
 from importlib.resources import files
 from math import ceil, inf
 
-from pardft.cli.run import output_folder, seconds_of
+from pardft.cli.run import seconds_of
 from pardft.errors import InputError
 from pardft.io.inputs import read_input
 from pardft.parallel.comm import Comm, library_version
 from pardft.scf.memory import checkpoint_bytes, peak_bytes
 from pardft.scf.performance import best_layout, sensible_ranks
+from pardft.tasks.launch import output_folder
 from pardft.tasks.plan import make_plan
 
 _HEADROOM = 1.4  # over the estimate of memory, which is good to a quarter
@@ -45,7 +46,7 @@ def execute(arguments: Namespace, world: Comm, start: float) -> int:
         time=f"{minutes // 60}:{minutes % 60:02}:00",
         warning=min(60 + ceil(checkpoint_bytes(plan.workload) / 50e6), 15 * minutes, 65535),
         pardft=shlex.join([sys.executable, "-m", "pardft"]),
-        output=shlex.quote(os.path.abspath(output_folder(arguments))),
+        output=shlex.quote(os.path.abspath(output_folder(arguments.input, arguments.output))),
         arguments=shlex.join(words),
         pmi="pmix" if "Open MPI" in library_version() else "pmi2",
     )

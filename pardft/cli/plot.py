@@ -6,19 +6,21 @@ from argparse import Namespace
 from pardft.errors import InputError
 from pardft.io.log import Log
 from pardft.io.output import OutputFolder
-from pardft.io.plots import plot_eos
+from pardft.io.plots import plot_results
 from pardft.parallel.comm import Comm
 from pardft.text import read_text
 
 
 def execute(arguments: Namespace, world: Comm, start: float) -> int:
     def redraw() -> None:
-        results, picture = OutputFolder(arguments.folder).results, arguments.folder / "eos.png"
+        results = OutputFolder(arguments.folder).results
         try:
-            plot_eos(json.loads(read_text(results))["eos"], picture)
+            pictures = plot_results(json.loads(read_text(results)), arguments.folder)
         except (ValueError, LookupError, TypeError):
-            raise InputError(f'{results} has nothing to plot; a finished task = "eos" does') from None
-        Log(True)(f"Wrote {picture}")
+            pictures = []
+        if not pictures:
+            raise InputError(f"{results} has nothing to plot; a finished task other than scf does")
+        Log(True)("\n".join(f"Wrote {picture}" for picture in pictures))
 
     world.decide(redraw)
     return 0

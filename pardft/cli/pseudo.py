@@ -11,8 +11,8 @@ from pardft.atom.configuration import LETTERS, atomic_number, format_configurati
 from pardft.crystal.elements import SYMBOLS
 from pardft.errors import InputError
 from pardft.io.atomic import write_text
+from pardft.io.figures import draw, panels
 from pardft.io.log import Log
-from pardft.io.plots import draw, panels
 from pardft.io.values import ENERGY
 from pardft.parallel.comm import Comm
 from pardft.pseudo.cutoffs import kinetic_residual, needed_cutoffs

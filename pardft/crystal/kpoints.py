@@ -14,6 +14,7 @@ _RESOLUTION = 2**6 * 3**2 * 5**2 * 7 * 11
 class KPoints:
     points: Array  # (k-points, 3)
     weights: Array  # (k-points,), summing to 1
+    grid: tuple[int, ...] | None = None  # if the points are a whole uniform grid, in C order
 
     def __len__(self) -> int:
         return len(self.points)
@@ -27,10 +28,11 @@ class KPoints:
 def monkhorst_pack(grid: tuple[int, ...], shift: tuple[float, ...]) -> KPoints:
     """A uniform grid, shifted from Gamma by fractions of its spacing. Phys. Rev. B 13, 5188 (1976)."""
     points = (np.indices(grid).reshape(3, -1).T + np.array(shift)) / grid
-    return KPoints(points - np.floor(points + 0.5), np.full(len(points), 1 / len(points)))
+    return KPoints(points - np.floor(points + 0.5), np.full(len(points), 1 / len(points)), tuple(grid))
 
 
-def _labels(points: Array) -> Array:
+def labels_of(points: Array) -> Array:
+    """Integers that are equal for points which differ by a reciprocal lattice vector."""
     x, y, z = np.rint(points * _RESOLUTION).astype(np.int64).T % _RESOLUTION
     return (x * _RESOLUTION + y) * _RESOLUTION + z
 
@@ -40,19 +42,24 @@ def with_time_reversal(rotations: Array) -> Array:
     return np.unique(np.concatenate([rotations, -rotations]), axis=0)
 
 
+def stars(kpoints: KPoints, rotations: Array) -> Array:
+    """For each point, the number of its class of equivalent ones, in the order in which the classes first occur."""
+    star = labels_of(kpoints.points)
+    for rotation in rotations.astype(float):
+        np.minimum(star, labels_of(kpoints.points @ rotation), out=star)
+    _, first, member = np.unique(star, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[member]
+
+
 def irreducible(kpoints: KPoints, rotations: Array) -> KPoints:
     """Merge the points that the rotations make equivalent into the first of each."""
-    star = _labels(kpoints.points)
-    for rotation in rotations.astype(float):
-        np.minimum(star, _labels(kpoints.points @ rotation), out=star)
-    _, first, member = np.unique(star, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return KPoints(kpoints.points[first[order]], np.bincount(member, kpoints.weights)[order])
+    member = stars(kpoints, rotations)
+    return KPoints(kpoints.points[np.unique(member, return_index=True)[1]], np.bincount(member, kpoints.weights))
 
 
 def rotated_copies(kpoints: KPoints, rotations: Array) -> KPoints:
     """The average of the rotated copies of a set, starting with the set itself."""
-    stars = irreducible(kpoints, rotations)
-    points = np.concatenate([kpoints.points, *(stars.points @ rotation for rotation in rotations)])
-    weights = np.concatenate([np.zeros(len(kpoints)), np.tile(stars.weights, len(rotations)) / len(rotations)])
+    few = irreducible(kpoints, rotations)
+    points = np.concatenate([kpoints.points, *(few.points @ rotation for rotation in rotations)])
+    weights = np.concatenate([np.zeros(len(kpoints)), np.tile(few.weights, len(rotations)) / len(rotations)])
     return irreducible(KPoints(points, weights), np.eye(3, dtype=int)[None])

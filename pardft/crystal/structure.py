@@ -1,8 +1,8 @@
-"""Atoms in a periodic cell."""
+"""Atoms in a cell."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import permutations
 
@@ -14,6 +14,7 @@ from pardft.units import ANGSTROM
 
 CLOSEST_APPROACH = 0.1 * ANGSTROM
 LONGEST = 1e5 * ANGSTROM
+_UNBONDED = 4 * ANGSTROM
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Structure:
     cell: Array  # (3, 3)
     species: tuple[str, ...]  # a label for each atom
     positions: Array  # (atoms, 3), Cartesian
+    periodic: tuple[bool, ...] = (True, True, True)  # along each vector; the others are *open*
 
     @cached_property
     def volume(self) -> float:
@@ -42,6 +44,63 @@ class Structure:
         """The indices of each species' atoms."""
         labels = np.array(self.species)
         return {label: np.flatnonzero(labels == label) for label in dict.fromkeys(self.species)}
+
+    @property
+    def heights(self) -> Array:
+        """The distances between opposite faces of the cell."""
+        return 2 * np.pi / np.linalg.norm(self.reciprocal, axis=1)
+
+    @property
+    def is_open(self) -> Array:
+        return ~np.array(self.periodic)
+
+    @cached_property
+    def along_periodic(self) -> Array:
+        """The projector (3, 3) onto the span of the periodic vectors."""
+        vectors = self.cell * np.array(self.periodic)[:, None]
+        return np.linalg.pinv(vectors) @ vectors
+
+    def vacuum(self, axis: int) -> tuple[float, float]:
+        """The fractional coordinate of the middle of the vacuum along an axis, and its width between the atoms.
+
+        It lies around the atoms as they are given, unless they are bonded across the faces of the cell.
+        """
+        given = self.fractional[:, axis]
+        start, share = given.max(), 1 - np.ptp(given)
+        if self.periodic[axis] or share * self.heights[axis] < _UNBONDED:
+            ordered = np.sort(given % 1)
+            gaps = np.diff(ordered, append=ordered[0] + 1)
+            start, share = ordered[gaps.argmax()], gaps.max()
+        return float(start + share / 2 - 1), float(share * self.heights[axis])
+
+    @cached_property
+    def corner(self) -> Array:
+        """The fractional coordinates at which the cell begins: in the vacuum, along an open vector."""
+        return np.array([0.0 if periodic else self.vacuum(axis)[0] for axis, periodic in enumerate(self.periodic)])
+
+    def in_one_piece(self) -> "Structure":
+        """With the atoms brought, along the open vectors, into the cell that begins at `corner`."""
+        shifts = np.floor(self.fractional - self.corner) * self.is_open
+        return replace(self, positions=self.positions - shifts @ self.cell)
+
+    def is_like(self, other: "Structure") -> bool:
+        """Whether the cell and the positions are the same, but for rounding."""
+        mine, others = (np.vstack([one.cell, one.positions]) for one in (self, other))
+        return mine.shape == others.shape and np.abs(mine - others).max() < 1e-12
+
+    def strained(self, strain: Array) -> "Structure":
+        deformation = np.eye(3) + strain
+        return replace(self, cell=self.cell @ deformation, positions=self.positions @ deformation)
+
+    def stress_of(self, energy: Callable[["Structure"], float]) -> Array:
+        """The stress of an energy that is cheap to evaluate, by central differences."""
+        stress, step = np.zeros((3, 3)), 1e-5
+        for a, b in zip(*np.triu_indices(3), strict=True):
+            strain = np.zeros((3, 3))
+            strain[a, b] = step / 2
+            strain += strain.T
+            stress[a, b] = stress[b, a] = energy(self.strained(strain)) - energy(self.strained(-strain))
+        return stress / (2 * step * self.volume)
 
     @property
     def formula(self) -> str:

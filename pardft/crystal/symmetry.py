@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import spglib
@@ -13,6 +14,33 @@ from pardft.arrays import Array
 from pardft.crystal.structure import Structure
 
 _IDENTITY = np.eye(3, dtype=int)[None]
+
+
+class Operation(NamedTuple):
+    """x → R x + t on fractional coordinates; if `reverses_time`, followed by complex conjugation."""
+
+    rotation: Array
+    translation: Array
+    reverses_time: bool = False
+
+    def on_k(self, points: Array) -> Array:
+        """The images of wave vectors (..., 3), in reciprocal lattice vectors."""
+        return points @ np.round(np.linalg.inv(self.rotation)) * (-1 if self.reverses_time else 1)
+
+    def cartesian(self, structure: Structure) -> Array:
+        return structure.cell.T @ self.rotation @ np.linalg.inv(structure.cell.T)
+
+    def images(self, structure: Structure) -> Array:
+        """The atom that each atom is moved onto."""
+        if (self.rotation == _IDENTITY).all() and not self.translation.any():
+            return np.arange(len(structure.species))
+        before = 2 * np.pi * structure.fractional
+        after = before @ self.rotation.T + 2 * np.pi * self.translation
+        # The sum of cosines of the differences is largest for the atom at the same place.
+        return np.argmax(np.cos(after) @ np.cos(before).T + np.sin(after) @ np.sin(before).T, axis=1)
+
+
+IDENTITY = Operation(_IDENTITY[0], np.zeros(3))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,22 +80,31 @@ class Symmetry:
         found = Symmetry(rotations, translations, snapped(self.centrings), self.name, self.tolerance)
         return found if _is_group(rotations) else Symmetry.none()
 
+    def operations(self, centred: bool = True, time_reversal: bool = False) -> Iterator[Operation]:
+        """Without `centred`, one for each rotation."""
+        for reverses_time in (False, True)[: 1 + time_reversal]:
+            for centring in self.centrings if centred else np.zeros((1, 3)):
+                for rotation, translation in zip(self.rotations, self.translations, strict=True):
+                    yield Operation(rotation, translation + centring, reverses_time)
+
+    def average_on_atoms(
+        self, structure: Structure, values: Array, rotate: Callable[[Array], Array] | None = None
+    ) -> Array:
+        """Symmetrise values (atoms, ...). `rotate` gives them as a Cartesian rotation leaves them; else unchanged."""
+        result = np.zeros_like(values)
+        for operation in self.operations(centred=False):
+            result[operation.images(structure)] += rotate(operation.cartesian(structure)) if rotate else values
+        shifted = (result[Operation(_IDENTITY[0], centring).images(structure)] for centring in self.centrings)
+        return sum(shifted, 0 * result) / len(self)
+
     def average_forces(self, structure: Structure, forces: Array) -> Array:
-        """Symmetrise Cartesian vectors (atoms, 3)."""
-        result = np.zeros_like(forces)
-        for rotation, translation, matrix in zip(
-            self.rotations, self.translations, self._cartesian(structure), strict=True
-        ):
-            result[_images(structure, rotation, translation)] += forces @ matrix.T
-        shifted = [result[_images(structure, _IDENTITY[0], centring)] for centring in self.centrings]
-        return np.sum(shifted, axis=0) / len(self)
+        return self.average_on_atoms(structure, forces, lambda matrix: forces @ matrix.T)
 
-    def average_stress(self, structure: Structure, stress: Array) -> Array:
-        matrices = self._cartesian(structure)
-        return np.mean(matrices @ (stress + stress.T) @ matrices.transpose(0, 2, 1), axis=0) / 2
-
-    def _cartesian(self, structure: Structure) -> Array:
-        return structure.cell.T @ self.rotations @ np.linalg.inv(structure.cell.T)
+    def average_tensor(self, structure: Structure, tensor: Array) -> Array:
+        """Of symmetric Cartesian tensors (..., 3, 3), such as the stress."""
+        matrices = structure.cell.T @ self.rotations @ np.linalg.inv(structure.cell.T)
+        both = tensor + np.swapaxes(tensor, -1, -2)
+        return np.tensordot(both, np.einsum("sac,sbd->cdab", matrices, matrices), 2) / (2 * len(matrices))
 
 
 def _is_group(rotations: Array) -> bool:
@@ -75,14 +112,15 @@ def _is_group(rotations: Array) -> bool:
     return all(product.tobytes() in members for rotation in rotations for product in rotation @ rotations)
 
 
-def _images(structure: Structure, rotation: Array, translation: Array) -> Array:
-    """The atom that each atom is moved onto."""
-    if (rotation == _IDENTITY).all() and not translation.any():
-        return np.arange(len(structure.species))
-    before = 2 * np.pi * structure.fractional
-    after = before @ rotation.T + 2 * np.pi * translation
-    # The sum of cosines of the differences is largest for the atom at the same place.
-    return np.argmax(np.cos(after) @ np.cos(before).T + np.sin(after) @ np.sin(before).T, axis=1)
+def _keeps_periodicity(structure: Structure, rotation: Array) -> bool:
+    return not rotation[np.ix_(structure.is_open, ~structure.is_open)].any()
+
+
+def _needs_no_images(structure: Structure, operation: Operation) -> bool:
+    """Whether an operation is a symmetry without the copies of the cell along its open vectors."""
+    places = structure.in_one_piece().fractional
+    shifts = (places @ operation.rotation.T - places[operation.images(structure)])[:, structure.is_open]
+    return _keeps_periodicity(structure, operation.rotation) and bool((np.ptp(shifts, axis=0) < 0.1).all())
 
 
 def _dataset(cell: Array, fractional: Array, kinds: Array, tolerance: float) -> Any:
@@ -94,19 +132,30 @@ def _dataset(cell: Array, fractional: Array, kinds: Array, tolerance: float) -> 
             return None
 
 
-def find_symmetry(structure: Structure, moments: Array, tolerance: float) -> Symmetry | None:
+def find_symmetry(
+    structure: Structure, moments: Array, tolerance: float, allowed: Callable[[Operation], bool] | None = None
+) -> Symmetry | None:
     """The space group, where atoms are alike only if species and moment agree. None if spglib finds none."""
     keys = list(zip(structure.species, np.round(moments, 6).tolist(), strict=True))
     numbering = {key: number for number, key in enumerate(dict.fromkeys(keys))}
     found = _dataset(structure.cell, structure.fractional % 1, np.array([numbering[key] for key in keys]), tolerance)
     if found is None:
         return None
-    rotations, first = np.unique(found.rotations.astype(int), axis=0, return_index=True)
-    centrings = found.translations[(found.rotations == _IDENTITY).all(axis=(1, 2))]
-    return Symmetry(rotations, found.translations[first], centrings, found.international, tolerance)
+    kept = [
+        operation
+        for operation in map(Operation, found.rotations.astype(int), found.translations)
+        if (all(structure.periodic) or _needs_no_images(structure, operation)) and (not allowed or allowed(operation))
+    ]
+    every, translations = np.array([op.rotation for op in kept]), np.array([op.translation for op in kept])
+    rotations, first = np.unique(every, axis=0, return_index=True)
+    name = found.international if len(kept) == len(found.rotations) else f"part of {found.international}"
+    return Symmetry(
+        rotations, translations[first], translations[(every == _IDENTITY).all(axis=(1, 2))], name, tolerance
+    )
 
 
 def lattice_rotations(structure: Structure, tolerance: float) -> Array:
     """The point group (operations, 3, 3) of the empty lattice."""
     found = _dataset(structure.cell, np.zeros((1, 3)), np.zeros(1, int), tolerance)
-    return _IDENTITY if found is None else found.rotations.astype(int)
+    rotations = _IDENTITY if found is None else found.rotations.astype(int)
+    return rotations[[_keeps_periodicity(structure, rotation) for rotation in rotations]]

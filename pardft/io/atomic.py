@@ -1,6 +1,7 @@
 """Replacing a file so that a crash at any moment leaves either the old one or the new one."""
 
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -37,9 +38,10 @@ def abandon(path: Path, error: Exception | str) -> PardftError:
     return PardftError(f"cannot write {path}: {reason}{kept}. Free some disk space or choose another --output")
 
 
-def write_text(path: Path, text: str) -> None:
+def write_text(path: Path, text: str | Iterable[str]) -> None:
     try:
-        partial_name(path).write_text(text, encoding="utf-8")
+        with partial_name(path).open("w", encoding="utf-8") as file:
+            file.writelines([text] if isinstance(text, str) else text)
         commit(path)
     except OSError as error:
         raise abandon(path, error) from None

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from h5py import Dataset
 
 from pardft import __version__
 from pardft.arrays import Array
@@ -76,13 +77,19 @@ def _orbital_datasets(problem: KohnSham, state: State, bands: int) -> Table:
 
 @timed("checkpoints")
 def write_checkpoint(path: Path, source: Source, facts: Table, problem: KohnSham, state: State, mixer: Mixer) -> None:
-    """`facts` go into the summary. Collective."""
+    """`facts` go into the summary, except for arrays and matrices in their `progress`, which are datasets.
+
+    Collective.
+    """
+    progress = facts.get("progress", {})
+    arrays = {name: value for name, value in progress.items() if isinstance(value, np.ndarray | Distributed)}
     structure = problem.model.structure
     # An iteration that was interrupted may have added bands.
     bands = int(problem.ranks.world.max(max([state.bands, *map(len, state.orbitals.values())])))
     summary = {
         "pardft_version": __version__,
         **facts,
+        "progress": {name: value for name, value in progress.items() if name not in arrays},
         "iteration": state.iteration,
         "converged": state.converged,
         "error": state.error if math.isfinite(state.error) else None,
@@ -91,7 +98,7 @@ def write_checkpoint(path: Path, source: Source, facts: Table, problem: KohnSham
         "real_orbitals": problem.kpoints.is_gamma,
         "symmetry_operations": len(problem.discretization.symmetry),
     }
-    datasets = {
+    datasets: Table = {
         "input": _as_text(source.table),
         "pseudopotentials": _as_text(
             {species: {"name": Path(name).name, "text": text} for species, (name, text) in source.pseudo_files.items()}
@@ -105,6 +112,7 @@ def write_checkpoint(path: Path, source: Source, facts: Table, problem: KohnSham
     if state.levels is not None and state.filling is not None:
         datasets |= {"levels": state.levels, "occupations": state.filling.fractions}
     datasets |= _density_datasets(problem, state, mixer) | _orbital_datasets(problem, state, bands)
+    datasets |= {f"progress/{name}": value for name, value in arrays.items()}
     write_file(path, problem.ranks.world, {"format": np.bytes_(FORMAT), "format_version": VERSION}, datasets)
 
 
@@ -154,10 +162,18 @@ def verified_summary(path: Path, comm: Comm) -> Table:
     return summary
 
 
-def stored_progress(path: Path) -> Table:
-    """How far the task had come."""
+def stored_progress(path: Path) -> tuple[Table, int]:
+    """How far the task had come, and how many steps of any kind that took."""
     with open_checkpoint(path) as file:
-        return stored_json(file, "summary")["progress"]
+        summary = stored_json(file, "summary")
+        arrays = {name: data[...] for name, data in file.get("progress", {}).items() if isinstance(data, Dataset)}
+        return summary.get("progress", {}) | arrays, summary.get("steps", summary["iteration"])
+
+
+def stored_geometry(path: Path) -> tuple[Array, Array]:
+    """The cell and the positions of the stored state."""
+    with open_checkpoint(path) as file:
+        return file["cell"][()], file["positions"][()]
 
 
 def stored_source(path: Path) -> Source:

@@ -3,11 +3,12 @@
 import os
 import re
 import tomllib
+from collections.abc import Iterable
 from pathlib import Path
 
 from pardft.crystal.elements import element_of
 from pardft.errors import InputError
-from pardft.io.checkpoint import is_checkpoint, stored_source
+from pardft.io.checkpoint import is_checkpoint, stored_geometry, stored_source
 from pardft.io.pwx.reader import is_pwx_input, read_pwx
 from pardft.io.schema import Settings
 from pardft.io.source import Source
@@ -15,6 +16,7 @@ from pardft.io.structures import read_structure
 from pardft.pseudo.library import LIBRARY_PREFIX, VERSIONS, library_file
 from pardft.pseudo.read import SUFFIXES
 from pardft.text import decode, read_bytes, read_text
+from pardft.units import ANGSTROM
 
 
 def _parse(path: Path) -> Source:
@@ -119,17 +121,41 @@ def _include_structure(source: Source, folder: Path) -> None:
     if any(part is not None for part in (keys.cell, keys.species, keys.positions, keys.fractional_positions)):
         raise InputError(f"{source.where('structure.file')}: give a file, or cell, species and positions; not both")
     path = _first_file(_candidates(keys.file, folder), f"{source.name}: the structure file", "correct structure.file")
-    table, periodic = read_structure(path, source.notes, source.warnings)
+    table, velocities = read_structure(path, source.notes, source.warnings)
     written = source.table["structure"]
     del written["file"]
-    source.table["structure"] = table | {"periodic": periodic} | written
+    source.table["structure"] = table | written
+    if velocities and source.settings().task == "md" and source.settings().md.velocities is None:
+        source.set("md.velocities", velocities)
+        source.notes.append(f"the atoms start with the velocities in {path}")
 
 
-def read_input(path: Path, overrides: list[str], pseudo_dir: Path | None) -> Source:
-    """The input with the structure and the pseudopotentials inside it, so that it needs no other file."""
-    source = _parse(path)
-    for assignment in overrides:
-        source.override(assignment)
-    _include_structure(source, path.parent)
-    _include_pseudopotentials(source, path.parent, pseudo_dir)
+def _go_on_from_moved_atoms(source: Source, path: Path) -> None:
+    """Another task on the checkpoint of a relaxation or of dynamics is meant for the atoms as they were left."""
+    stored = stored_source(path).table
+    task = stored.get("task", "scf")
+    places = ("cell", "positions", "fractional_positions")
+    untouched = all(source.table["structure"].get(key) == stored["structure"].get(key) for key in places)
+    if task in ("relax", "vc-relax", "md") and source.settings().task != task and untouched:
+        for key, values in zip(places, stored_geometry(path), strict=False):
+            source.set(f"structure.{key}", (values / ANGSTROM).tolist())
+        source.table.get("relax", {}).pop("pressure", None)
+        source.notes.append(f"the structure is the last one of the task {task} in {path}")
+
+
+def complete(source: Source, folder: Path, pseudo_dir: Path | None = None) -> Source:
+    """With the structure and the pseudopotentials inside it, so that it needs no other file."""
+    _include_structure(source, folder)
+    if source.settings().task != "xrd":
+        _include_pseudopotentials(source, folder, pseudo_dir)
     return source
+
+
+def read_input(path: Path, overrides: Iterable[str | tuple[str, object]], pseudo_dir: Path | None) -> Source:
+    """An override is `KEY=VALUE`, or a dotted key with its value."""
+    source = _parse(path)
+    for override in overrides:
+        source.override(override) if isinstance(override, str) else source.set(*override, f"the setting {override[0]}")
+    if is_checkpoint(path):
+        _go_on_from_moved_atoms(source, path)
+    return complete(source, path.parent, pseudo_dir)

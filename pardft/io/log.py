@@ -3,13 +3,14 @@
 import os
 import sys
 import textwrap
+import time
 from contextlib import suppress
 from pathlib import Path
 
 
 class Log:
-    def __init__(self, active: bool) -> None:
-        self.active = active
+    def __init__(self, active: bool, on_screen: bool = True) -> None:
+        self.active, self.on_screen, self.last_line = active, on_screen, time.time()
         self.warnings: list[str] = []
         self._path: Path | None = None
         self._unsaved: list[str] = []
@@ -22,8 +23,10 @@ class Log:
         """Neither a closed pipe nor a full disk may end the calculation."""
         if not self.active:
             return
+        self.last_line = time.time()
         try:
-            print(line, flush=True)
+            if self.on_screen:
+                print(line, flush=True)
         except OSError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         self._unsaved.append(line + "\n")
@@ -42,5 +45,6 @@ class Log:
         self(textwrap.indent(f"{label}: {text}", "  "))
 
     def warn(self, text: str) -> None:
-        self.warnings.append(text)
-        self.note(text, "WARNING")
+        if text not in self.warnings:
+            self.warnings.append(text)
+            self.note(text, "WARNING")

@@ -1,11 +1,18 @@
 """The output folder."""
 
+import re
 import tempfile
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 
 from pardft.errors import InputError
+
+# What the tasks write. The folder may be one in which the user keeps other files, and even the input.
+_OWN_FILES = re.compile(
+    r"(eos|relax|md|bands|dos|converge|cohesive|potential|xrd|phonons|optics)(-[a-z]+)?\.(dat|png)|(relax|md)\.extxyz"
+    r"|((spin-)?density|(electrostatic-)?potential|orbital-\d+(-up|-down)?)\.(cube|xsf)|phonopy_params\.yaml"
+)
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,8 @@ class OutputFolder:
                 return None
             aside = next(folder for n in count(1) if not (folder := self.path / f"previous-{n}").exists())
             aside.mkdir()
-            for file in filter(Path.exists, (self.results, self.log, self.checkpoint)):
+            written = [file for file in self.path.iterdir() if _OWN_FILES.fullmatch(file.name)]
+            for file in filter(Path.exists, (*written, self.results, self.log, self.checkpoint)):
                 file.rename(aside / file.name)
         except OSError as error:
             raise InputError(

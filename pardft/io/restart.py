@@ -13,8 +13,7 @@ from pardft.planewave.basis import Basis
 from pardft.planewave.field import Field
 from pardft.planewave.orbitals import Orbitals
 from pardft.planewave.sphere import miller_keys
-from pardft.planewave.superposition import Superposition
-from pardft.scf.guess import atomic_density, with_electron_count
+from pardft.scf.guess import atomic_density, rebonded
 from pardft.scf.mixing import Mixer
 from pardft.scf.occupations import fill
 from pardft.scf.problem import Channel, KohnSham
@@ -57,19 +56,15 @@ def _orbitals(file: Any, problem: KohnSham, bands: int) -> dict[Channel, Orbital
     return {channel: orbitals for channel, orbitals in found.items() if orbitals is not None}
 
 
-def _symmetric(problem: KohnSham, coefficients: Array) -> Field:
-    return Field(problem.grid, np.array([problem.symmetrize(row) for row in coefficients]))
-
-
 @timed("checkpoints")
 def resume(path: Path, problem: KohnSham, mixer: Mixer) -> State:
     """The state at which the checkpoint was written, on any layout. The mixer gets its history back."""
     model, bands = problem.model, problem.discretization.bands
     with open_checkpoint(path) as file:
         summary = stored_json(file, "summary")
-        bands = max(bands, summary["bands"]) if model.smearing else bands
+        bands = max(bands, summary["bands"]) if model.free_occupations else bands
         state = State(
-            _symmetric(problem, _on_sphere(file, "density/coefficients", problem)),
+            Field(problem.grid, problem.symmetric(_on_sphere(file, "density/coefficients", problem))),
             bands,
             _orbitals(file, problem, bands),
             summary["iteration"],
@@ -79,7 +74,8 @@ def resume(path: Path, problem: KohnSham, mixer: Mixer) -> State:
             return state
         if "levels" in file and file["levels"].shape == (model.spins, len(problem.kpoints), bands):
             levels = file["levels"][()]
-            state = replace(state, levels=levels, filling=fill(model, levels, problem.kpoints.weights))
+            filling = fill(model, levels, problem.kpoints.weights, problem.discretization.tetrahedra)
+            state = replace(state, levels=levels, filling=filling)
         shape = (2, model.spins, len(problem.grid))
         if "mixer/previous" in file:
             mixer.previous = _on_sphere(file, "mixer/previous", problem).reshape(shape)
@@ -92,15 +88,10 @@ def resume(path: Path, problem: KohnSham, mixer: Mixer) -> State:
 @timed("checkpoints")
 def seed(path: Path, problem: KohnSham) -> State:
     """A start for another cutoff, k-grid, functional or geometry: atoms at their new places, plus the old bonds."""
-    model, grid, bands = problem.model, problem.grid, problem.discretization.bands
+    model, bands = problem.model, problem.discretization.bands
     with open_checkpoint(path) as file:
         old = replace(model.structure, cell=file["cell"][()], positions=file["positions"][()])
-        stored = _on_sphere(file, "density/coefficients", problem) * old.volume / model.structure.volume
-        orbitals = _orbitals(file, problem, bands)
-    old_places = replace(model.structure, positions=old.fractional @ model.structure.cell)
-    old_atoms = Superposition(grid.with_atoms(old_places), problem.atoms.functions).field()
-    density = atomic_density(model, problem.atoms).coefficients
-    density[0] += (stored[0] - old_atoms.scalar) * (stored[0] != 0)
-    if len(density) == len(stored) == 2:
-        density[1] = stored[1]
-    return State(with_electron_count(model, _symmetric(problem, density)), bands, orbitals)
+        if len(old.positions) != len(old.species):  # a task was at one of its atoms or supercells
+            return State(atomic_density(model, problem.atoms), bands)
+        density = rebonded(problem, old, _on_sphere(file, "density/coefficients", problem))
+        return State(density, bands, _orbitals(file, problem, bands))

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from pardft import __version__
+from pardft.crystal.paths import KPath
+from pardft.crystal.structure import Structure
 from pardft.io.atomic import write_text
 from pardft.io.schema import Table
 from pardft.io.source import Source
@@ -21,16 +23,27 @@ from pardft.units import ANGSTROM, EV
 VERSION = 1
 
 
-def describe_run(model: Model, discretization: Discretization, layout: Layout, source: Source) -> Table:
-    """The keys that are known before anything is computed."""
+def describe_structure(structure: Structure, source: Source) -> Table:
     return {
         "format_version": VERSION,
         "pardft_version": __version__,
         "title": source.table.get("title", ""),
+        "species": structure.species,
+        "cell": structure.cell / ANGSTROM,
+        "positions": structure.positions / ANGSTROM,
+        "periodic": structure.periodic,
+    }
+
+
+def describe_path(path: KPath) -> Table:
+    return {"distances": path.distances * ANGSTROM, "labels": [list(label) for label in path.labels.items()]}
+
+
+def describe_run(model: Model, discretization: Discretization, layout: Layout, source: Source) -> Table:
+    """The keys that are known before anything is computed."""
+    return {
+        **describe_structure(model.structure, source),
         "pseudopotentials": {species: Path(name).name for species, (name, _) in source.pseudo_files.items()},
-        "species": model.structure.species,
-        "cell": model.structure.cell / ANGSTROM,
-        "positions": model.structure.positions / ANGSTROM,
         "library_version": source.table.get("pseudopotentials", {}).get("library"),
         "xc": model.functional.name,
         "cutoff": discretization.cutoff / EV,
@@ -44,7 +57,7 @@ def describe_run(model: Model, discretization: Discretization, layout: Layout, s
     }
 
 
-def describe_ground_state(state: State, found: Observables) -> Table:
+def describe_ground_state(model: Model, state: State, found: Observables) -> Table:
     assert state.levels is not None and state.filling is not None
     results = {
         "free_energy": found.free_energy / EV,
@@ -55,8 +68,10 @@ def describe_ground_state(state: State, found: Observables) -> Table:
         "stress": found.stress * ANGSTROM**3 / EV,
         "fermi_level": state.filling.fermi_level / EV,
         "eigenvalues": state.levels / EV,
-        "occupations": state.filling.fractions * 2 / len(state.levels),
+        "occupations": state.filling.fractions * 2 / model.spins,
     }
+    if found.dipole is not None:
+        results["dipole"] = found.dipole / ANGSTROM
     if found.band_gap is not None:
         results["band_gap"] = found.band_gap / EV
     if found.moments is not None:

@@ -5,16 +5,23 @@ from dataclasses import Field, dataclass, field, fields
 from typing import Any
 
 from pardft.arrays import Array
+from pardft.crystal.freedom import STRAINS
+from pardft.crystal.tetrahedra import METHODS
 from pardft.errors import InputError, suggestion
 from pardft.io import values as v
 from pardft.scf.smearing import SMEARINGS
-from pardft.units import ANGSTROM
+from pardft.units import ANGSTROM, DALTON
 from pardft.xc.functional import NAMES
 
 Table = dict[str, Any]
 # A coordinate that is not finite gets through, to be refused with the number of its atom or vector.
 _VECTORS = v.list_of(v.list_of(v.Kind("a number", lambda x: x if isinstance(x, float) else v.NUMBER.convert(x)), 3))
 _NUMBERS = v.array("a list of numbers", v.list_of(v.NUMBER))
+
+
+_POINTS = v.array("vectors", v.list_of(v.list_of(v.NUMBER, 3)))
+_GRID = v.list_of(v.COUNT, 3)
+TASKS = ("scf", "relax", "vc-relax", "md", "bands", "dos", "eos", "converge", "cohesive", "xrd")
 
 
 def key(kind: v.Kind, default: Any, doc: str) -> Any:
@@ -37,9 +44,20 @@ class StructureKeys:
     positions: Array | None = key(v.array("vectors in Å", _VECTORS, ANGSTROM), None, "Cartesian.")
     fractional_positions: Array | None = key(v.array("vectors", _VECTORS), None, "In lattice vectors, instead.")
     periodic: tuple[bool, ...] = key(
-        v.list_of(v.FLAG, 3), [True, True, True], "Along each vector; else the file's. Where false, one k-point does."
+        v.list_of(v.FLAG, 3),
+        [True, True, True],
+        "Along each vector; else the file's. Where false, there are no images.",
     )
     moments: Array | None = key(_NUMBERS, None, "Each atom's starting moment in Bohr magnetons; else the file's.")
+    masses: Array | None = key(
+        v.array("a list of positive numbers", v.list_of(v.POSITIVE), DALTON), None, "In daltons; else the natural ones."
+    )
+    fixed: tuple[int, ...] | None = key(v.list_of(v.COUNT), None, "The atoms that do not move, counted from 1.")
+    fixed_axes: tuple[tuple[bool, ...], ...] | None = key(
+        v.list_of(v.list_of(v.FLAG, 3)),
+        None,
+        "For each atom, whether x, y and z are held; else the file's constraints.",
+    )
 
 
 @dataclass(frozen=True)
@@ -69,9 +87,7 @@ class BasisKeys:
 class KPointKeys:
     grid: tuple[int, ...] | None = key(v.list_of(v.COUNT, 3), None, "A uniform grid; else set by `precision`.")
     shift: tuple[float, ...] = key(v.list_of(v.SHIFT, 3), [0, 0, 0], "The grid's distance from Gamma.")
-    points: Array | None = key(
-        v.array("vectors", v.list_of(v.list_of(v.NUMBER, 3))), None, "A list in reciprocal lattice vectors, instead."
-    )
+    points: Array | None = key(_POINTS, None, "A list in reciprocal lattice vectors, instead.")
     weights: Array | None = key(_NUMBERS, None, "Of the listed points, on any scale; else equal.")
 
 
@@ -89,12 +105,16 @@ class SpinKeys:
 @dataclass(frozen=True)
 class OccupationKeys:
     smearing: str | None = key(
-        v.choice(["none", *SMEARINGS], fixed="none", fd="fermi-dirac", mp="methfessel-paxton", mv="cold",
+        v.choice(["none", *SMEARINGS, *METHODS], fixed="none", fd="fermi-dirac", mp="methfessel-paxton", mv="cold",
                  marzari_vanderbilt="cold"),
         None,
-        "`none` fills the lowest bands. Else `gaussian`, unless `values` are given.",
+        "`none` fills the lowest bands; `tetrahedra` are linear, with Blöchl's correction. Else `gaussian`, "
+        "unless `values` are given.",
     )  # fmt: skip
     width: float | None = key(v.ENERGY, None, "Of the smearing; else set by `precision`.")
+    diagonal: tuple[float, ...] | None = key(
+        v.list_of(v.UNIT, 3), None, "The step in the k-grid that a cell's tetrahedra share; else the shortest."
+    )
     bands: int | None = key(v.COUNT, None, "How many to compute; else the filled ones, and a few more with smearing.")
     add_bands: bool = key(v.FLAG, True, "With smearing, add bands while the top one is occupied; else only warn.")
     values: Array | None = key(
@@ -129,6 +149,88 @@ class EosKeys:
 
 
 @dataclass(frozen=True)
+class DispersionKeys:
+    method: str = key(v.choice(["none", "d3", "d3-bj"], d3bj="d3-bj"), "none", "D3 with zero or Becke-Johnson damping.")
+    three_body: bool = key(v.FLAG, False, "Add the term of Axilrod, Teller and Muto.")
+
+
+@dataclass(frozen=True)
+class RelaxKeys:
+    force: float = key(v.FORCE, 0.01, "It ends when the force on every atom is below this,")
+    stress: float = key(v.STRESS, 0.05, "every component of the stress is this near to the pressure's,")
+    energy: float | None = key(v.ENERGY, None, "and, if this is given, the last step changed the energy by less.")
+    steps: int = key(v.NATURAL, 200, "The most steps, restarts included.")
+    optimizer: str = key(v.choice(["bfgs", "lbfgs", "fire"]), "bfgs", "ASE's; `bfgs` starts from a model of springs.")
+    pressure: float = key(v.PRESSURE, 0, "From outside, for `vc-relax`.")
+    strain: str = key(
+        v.choice(STRAINS), "all", "What `vc-relax` may change; letters are stretches, and `plane` is all within xy."
+    )
+
+
+@dataclass(frozen=True)
+class MdKeys:
+    steps: int = key(v.NATURAL, 100, "In all; raise it and restart to go on.")
+    time_step: float = key(v.ATOMIC_TIME, "1 fs", "Of the velocity Verlet method.")
+    temperature: float = key(v.TEMPERATURE, 0, "Of the first, random velocities, and of the thermostat.")
+    thermostat: str = key(v.choice(["none", "bussi"], svr="bussi"), "none", "`bussi` is stochastic velocity rescaling.")
+    coupling_time: float = key(v.ATOMIC_TIME, "50 fs", "Of the thermostat.")
+    velocities: Array | None = key(_POINTS, None, "To start with, in Å/fs; else the structure file's, or random.")
+    seed: int = key(v.NATURAL, 0, "Of the random numbers.")
+
+
+@dataclass(frozen=True)
+class BandKeys:
+    path: str | None = key(v.TEXT, None, 'Such as `"GXWKGL,UX"`, with a jump at the comma; else the standard one.')
+    labels: dict[str, tuple[float, ...]] | None = key(
+        v.by_species(v.list_of(v.NUMBER, 3), "name"), None, "More points for the path, as in `{ Q = [0.1, 0, 0] }`."
+    )
+    spacing: float = key(v.POSITIVE, 0.04, "Between the points of the path, in 1/Å with 2π.")
+    points: Array | None = key(_POINTS, None, "A list in reciprocal lattice vectors, instead of a path.")
+    count: int | None = key(v.COUNT, None, "How many bands; else the filled ones and half as many again.")
+    scissor: float = key(v.SIGNED_ENERGY, 0, "Added to the empty bands of an insulator.")
+
+
+@dataclass(frozen=True)
+class DosKeys:
+    method: str | None = key(v.choice([*METHODS, *SMEARINGS]), None, "Else `tetrahedra`, or `gaussian` at one k-point.")
+    width: float = key(v.ENERGY, 0.1, "Of a smearing.")
+    step: float = key(v.ENERGY, 0.02, "Between the energies; each value is the mean over one step.")
+    grid: tuple[int, ...] | None = key(_GRID, None, "Of k-points; else twice as fine as the ground state's.")
+    shift: tuple[float, ...] = key(v.list_of(v.SHIFT, 3), [0, 0, 0], "That grid's distance from Gamma.")
+    bands: int | None = key(v.COUNT, None, "How many; else enough for the first empty ones.")
+
+
+@dataclass(frozen=True)
+class ConvergeKeys:
+    accuracy: float = key(v.ENERGY, "1 meV", "Of the free energy, for each atom.")
+    cutoffs: tuple[float, ...] | None = key(v.list_of(v.ENERGY), None, "To try; else rising until the energy settles.")
+    grids: tuple[tuple[int, ...], ...] | None = key(v.list_of(_GRID), None, "The same for k-grids.")
+
+
+@dataclass(frozen=True)
+class CohesiveKeys:
+    atoms: str = key(v.choice(["lowest", "spherical"]), "lowest", "Whether an open shell may give up its symmetry.")
+    box: float | None = key(v.LENGTH, None, "The side of a free atom's cell; else set by `precision`.")
+
+
+@dataclass(frozen=True)
+class XrdKeys:
+    wavelength: float = key(v.LENGTH, 1.5406, "The default is copper's Kα₁.")
+    largest_angle: float = key(v.POSITIVE, 90, "2θ in degrees.")
+
+
+@dataclass(frozen=True)
+class OutputKeys:
+    fields: tuple[str, ...] | None = key(
+        v.list_of(v.choice(["density", "spin-density", "potential", "electrostatic-potential"])), None, "To write."
+    )
+    orbitals: tuple[int, ...] | None = key(v.list_of(v.COUNT), None, "Bands, counted from 1, whose density to write.")
+    kpoint: int = key(v.COUNT, 1, "The irreducible k-point of those orbitals.")
+    format: str = key(v.choice(["cube", "xsf"]), "cube", "Of those files.")
+    planar_average: int | None = key(v.AXIS, None, "The vector along which to give it; else a slab's open one.")
+
+
+@dataclass(frozen=True)
 class CheckpointKeys:
     every: float = key(v.DURATION, "10min", 'Wall time between checkpoints; `"0s"` is after every iteration.')
 
@@ -136,11 +238,11 @@ class CheckpointKeys:
 @dataclass(frozen=True)
 class Settings:
     title: str = key(v.TEXT, "", "Copied to the log and the results.")
-    task: str = key(v.choice(["scf", "eos"]), "scf", "The ground state, or the equation of state.")
+    task: str = key(v.choice(TASKS), "scf", "See [tasks](tasks.md).")
     xc: str | None = key(v.choice(NAMES), None, "The functional; else that of the pseudopotential files, or `pbe`.")
     alpha: float = key(v.POSITIVE, 0.7, "The α of `xalpha`.")
     precision: str = key(v.choice(["fast", "normal", "precise"]), "normal", "Sets whatever the input leaves open.")
-    charge: float = key(v.NUMBER, 0, "Of the cell, on a uniform background; positive when electrons are missing.")
+    charge: float = key(v.NUMBER, 0, "Positive when electrons are missing. A periodic solid gets a uniform background.")
     structure: StructureKeys = section(StructureKeys)
     pseudopotentials: PseudopotentialKeys = section(PseudopotentialKeys)
     basis: BasisKeys = section(BasisKeys)
@@ -149,7 +251,16 @@ class Settings:
     occupations: OccupationKeys = section(OccupationKeys)
     symmetry: SymmetryKeys = section(SymmetryKeys)
     scf: ScfKeys = section(ScfKeys)
+    dispersion: DispersionKeys = section(DispersionKeys)
+    relax: RelaxKeys = section(RelaxKeys)
+    md: MdKeys = section(MdKeys)
+    bands: BandKeys = section(BandKeys)
+    dos: DosKeys = section(DosKeys)
     eos: EosKeys = section(EosKeys)
+    converge: ConvergeKeys = section(ConvergeKeys)
+    cohesive: CohesiveKeys = section(CohesiveKeys)
+    xrd: XrdKeys = section(XrdKeys)
+    output: OutputKeys = section(OutputKeys)
     checkpoint: CheckpointKeys = section(CheckpointKeys)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pardft.errors import suggestion
 from pardft.text import fortran_float
-from pardft.units import ANGSTROM, EV, KELVIN, RYDBERG
+from pardft.units import ANGSTROM, EV, FEMTOSECOND, GPA, KELVIN, RYDBERG
 
 
 class Kind(NamedTuple):
@@ -39,6 +39,9 @@ FLAG = _plain("true or false", lambda value: isinstance(value, bool))
 NUMBER = _plain("a number", _is_number)
 POSITIVE = _plain("a positive number", lambda value: _is_number(value) and value > 0)
 COUNT = _plain("a positive integer", lambda value: type(value) is int and 0 < value < 2**31)
+NATURAL = _plain("an integer from 0 up", lambda value: type(value) is int and 0 <= value < 2**31)
+UNIT = _plain("1 or -1", lambda value: type(value) is int and abs(value) == 1)
+AXIS = _plain("1, 2 or 3", lambda value: type(value) is int and 1 <= value <= 3)
 SHIFT = _plain("a fraction of the spacing below 1 (0.5 is half a step)", lambda v: _is_number(v) and -1 < v < 1)
 
 
@@ -55,29 +58,37 @@ def choice(names: Iterable[str], **aliases: str) -> Kind:
     return Kind(", ".join(names), convert)
 
 
-def _quantity(description: str, units: dict[str, float], zero_allowed: bool = False) -> Kind:
-    """A positive number in the first of the units, or a string that names its unit."""
+def _quantity(description: str, units: dict[str, float], zero_allowed: bool = False, signed: bool = False) -> Kind:
+    """A number in the first of the units, or a string that names its unit. It is positive unless `signed`."""
     by_name = {name.lower(): size for name, size in units.items()}
 
     def convert(value: Any) -> float:
         number, size = value, next(iter(units.values()))
-        if isinstance(value, str) and (match := re.fullmatch(r"\s*([-+0-9.eEdD]*[0-9.])\s*([^\W\d_]*)\s*", value)):
+        if isinstance(value, str) and (
+            match := re.fullmatch(r"\s*([-+0-9.eEdD]*[0-9.])\s*((?:[^\W\d_]|/)*)\s*", value)
+        ):
             if match[2] and match[2].lower() not in by_name:
                 raise ValueError(f"'{match[2]}' is not a unit for it; {suggestion(match[2], by_name)}")
             number, size = fortran_float(match[1]), by_name.get(match[2].lower(), size)
         _require(_is_number(number), f'{description}, such as "10 {next(iter(units))}"', value)
-        _require(number > 0 or (zero_allowed and number == 0), "positive", value)
+        _require(signed or number > 0 or (zero_allowed and number == 0), "positive", value)
         return float(number * size)
 
     return Kind(description, convert)
 
 
-ENERGY = _quantity(
-    "an energy",
-    {"eV": EV, "meV": EV / 1000, "Ha": 1, "hartree": 1, "mHa": 1e-3, "Ry": RYDBERG, "rydberg": RYDBERG,
-     "mRy": RYDBERG / 1000, "K": KELVIN},
-)  # fmt: skip
+_ENERGIES = {
+    "eV": EV, "meV": EV / 1000, "Ha": 1, "hartree": 1, "mHa": 1e-3, "Ry": RYDBERG, "rydberg": RYDBERG,
+    "mRy": RYDBERG / 1000, "K": KELVIN,
+}  # fmt: skip
+ENERGY = _quantity("an energy", _ENERGIES)
+SIGNED_ENERGY = _quantity("an energy", _ENERGIES, signed=True)
+TEMPERATURE = _quantity("a temperature", {"K": KELVIN}, zero_allowed=True)
 LENGTH = _quantity("a length", {"Å": ANGSTROM, "A": ANGSTROM, "angstrom": ANGSTROM, "nm": 10 * ANGSTROM, "bohr": 1})
+FORCE = _quantity("a force", {"eV/Å": EV / ANGSTROM, "eV/A": EV / ANGSTROM, "Ha/bohr": 1, "Ry/bohr": RYDBERG})
+PRESSURE = _quantity("a pressure", {"GPa": GPA, "kbar": GPA / 10}, signed=True)
+STRESS = _quantity("a stress", {"GPa": GPA, "kbar": GPA / 10})
+ATOMIC_TIME = _quantity("a time", {"fs": FEMTOSECOND, "ps": 1000 * FEMTOSECOND, "au": 1})
 _SECONDS = _quantity(
     "a time", {"s": 1, "sec": 1, "min": 60, "m": 60, "h": 3600, "d": 86400}, zero_allowed=True
 )  # fmt: skip
@@ -114,9 +125,9 @@ def array(description: str, rows: Kind, unit: float = 1.0) -> Kind:
     return Kind(description, convert)
 
 
-def by_species(item: Kind) -> Kind:
+def by_species(item: Kind, what: str = "species") -> Kind:
     def convert(value: Any) -> dict[str, Any]:
-        _require(isinstance(value, dict), "a table with an entry for each species", value)
+        _require(isinstance(value, dict), f"a table with an entry for each {what}", value)
         return {species: item.convert(entry) for species, entry in value.items()}
 
-    return Kind(f"a table by species, each {item.description}", convert)
+    return Kind(f"a table by {what}, each {item.description}", convert)

@@ -3,6 +3,7 @@
 
 #include "columns.hpp"
 #include "fields.hpp"
+#include "pairs.hpp"
 #include "planes.hpp"
 #include "products.hpp"
 
@@ -79,6 +80,44 @@ EXPORT void add_density(const Geometry* geometry, int is_double, int lanes, int 
     with_lanes(is_double, lanes, [&](auto* type, auto* wide) {
         typedef std::remove_pointer_t<decltype(type)> C;
         Planes<std::remove_pointer_t<decltype(wide)>, C>(*geometry).add_density(static_cast<C*>(buffer), bands, sets, weights, density);
+    });
+}
+
+EXPORT void to_points(const Geometry* geometry, int is_double, int lanes, void* buffer, const void* factor, void* points) {
+    with_lanes(is_double, lanes, [&](auto* type, auto*) {
+        typedef std::remove_pointer_t<decltype(type)> C;
+        typedef const std::complex<typename C::Real>* Factor;
+        Planes<C, C>(*geometry).to_points(static_cast<C*>(buffer), static_cast<Factor>(factor), static_cast<C*>(points));
+    });
+}
+
+EXPORT void from_points(const Geometry* geometry, int is_double, int lanes, const void* points, const void* factor,
+                        void* buffer) {
+    with_lanes(is_double, lanes, [&](auto* type, auto*) {
+        typedef std::remove_pointer_t<decltype(type)> C;
+        typedef const std::complex<typename C::Real>* Factor;
+        Planes<C, C>(*geometry).from_points(static_cast<const C*>(points), static_cast<Factor>(factor), static_cast<C*>(buffer));
+    });
+}
+
+EXPORT void convolve_columns(int is_double, int lanes, int nz, long width, void* buffer, const void* spectrum) {
+    with_lanes(is_double, lanes, [&](auto* type, auto*) {
+        typedef std::remove_pointer_t<decltype(type)> C;
+        Pairs<C>(nz).convolve(static_cast<C*>(buffer), width, static_cast<const typename C::Real*>(spectrum));
+    });
+}
+
+EXPORT void add_power(int is_double, int lanes, int nz, long width, const void* buffer, double weight, double* power) {
+    with_lanes(is_double, lanes, [&](auto* type, auto*) {
+        typedef std::remove_pointer_t<decltype(type)> C;
+        Pairs<C>(nz).add_power(static_cast<const C*>(buffer), width, weight, power);
+    });
+}
+
+EXPORT void add_products(int is_double, int lanes, long size, const void* left, const void* right, Complex* sums) {
+    with_lanes(is_double, lanes, [&](auto* type, auto*) {
+        typedef std::remove_pointer_t<decltype(type)> C;
+        Pairs<C>::add_products(static_cast<const C*>(left), static_cast<const C*>(right), size, sums);
     });
 }
 

@@ -1,13 +1,13 @@
 """The C++ kernels, through ctypes. Each method does what its twin in `twins.py` does."""
 
 import ctypes
-from ctypes import addressof, c_char, c_int, c_long, c_void_p
+from ctypes import addressof, c_char, c_double, c_int, c_long, c_void_p
 from importlib.util import find_spec
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pardft.arrays import Array
+from pardft.arrays import Array, as_real
 from pardft.kernels.geometry import Geometry
 from pardft.kernels.twins import NumpyKernels
 
@@ -18,6 +18,11 @@ _ARGUMENTS = {
     "from_columns": [c_void_p] + 3 * [c_int] + 4 * [c_void_p],
     "multiply_planes": [c_void_p] + 2 * [c_int] + 2 * [c_void_p],
     "add_density": [c_void_p] + 4 * [c_int] + 3 * [c_void_p],
+    "to_points": [c_void_p] + 2 * [c_int] + 3 * [c_void_p],
+    "from_points": [c_void_p] + 2 * [c_int] + 3 * [c_void_p],
+    "convolve_columns": 3 * [c_int] + [c_long] + 2 * [c_void_p],
+    "add_power": 3 * [c_int] + [c_long, c_void_p, c_double, c_void_p],
+    "add_products": 2 * [c_int] + [c_long] + 3 * [c_void_p],
     "transform_columns": [c_int, c_long, c_int, c_void_p],
     "planes_to_real": 3 * [c_void_p],
     "planes_to_fourier": 3 * [c_void_p],
@@ -44,15 +49,21 @@ def usable_variants() -> list[str]:
     return [name for name, size in _VECTOR_BYTES.items() if size <= widest and _library(name)]
 
 
-def _address(array: Array, dtype: DTypeLike | None = None) -> int:
+def _address(array: Array | None, dtype: DTypeLike | None = None) -> int:
     """Refuses an array that is not contiguous. This way is ten times as fast as `array.ctypes`."""
+    if array is None:
+        return 0
     if dtype is not None and array.dtype != dtype:
         raise TypeError(f"a kernel needs an array of {np.dtype(dtype)}")
     return addressof(c_char.from_buffer(array)) if array.size else 0  # type: ignore[arg-type]
 
 
+def _lanes(buffer: Array) -> tuple[bool, int]:
+    return buffer.itemsize == 16, buffer.shape[1]
+
+
 def _format(geometry: Geometry, buffer: Array) -> tuple[object, bool, int]:
-    return geometry.pointer, buffer.itemsize == 16, buffer.shape[1]
+    return geometry.pointer, *_lanes(buffer)
 
 
 def _is_narrow(rows: Array, others: int) -> bool:
@@ -104,6 +115,34 @@ class NativeKernels(NumpyKernels):
         sets, bands = weights.shape
         self.library.add_density(
             *_format(geometry, buffer), bands, sets, _address(buffer), _address(weights), _address(density, float)
+        )
+
+    def to_points(self, geometry: Geometry, buffer: Array, factor: Array | None, points: Array) -> None:
+        addresses = (_address(array, buffer.dtype) for array in (buffer, factor, points))
+        self.library.to_points(*_format(geometry, buffer), *addresses)
+
+    def from_points(self, geometry: Geometry, points: Array, factor: Array | None, buffer: Array) -> None:
+        addresses = (_address(array, buffer.dtype) for array in (points, factor, buffer))
+        self.library.from_points(*_format(geometry, buffer), *addresses)
+
+    def split_lanes(self, points: Array) -> Array:
+        lanes = points.shape[1]
+        parts = as_real(points).reshape(len(points), 2, lanes)
+        return np.ascontiguousarray(parts.transpose(2, 0, 1)).view(points.dtype).reshape(lanes, len(points))
+
+    def convolve_columns(self, buffer: Array, spectrum: Array) -> None:
+        width, nz = spectrum.shape
+        self.library.convolve_columns(
+            *_lanes(buffer), nz, width, _address(buffer), _address(spectrum, buffer.real.dtype)
+        )
+
+    def add_power(self, buffer: Array, weight: float, power: Array) -> None:
+        width, nz = power.shape
+        self.library.add_power(*_lanes(buffer), nz, width, _address(buffer), weight, _address(power, float))
+
+    def add_products(self, left: Array, right: Array, sums: Array) -> None:
+        self.library.add_products(
+            *_lanes(left), len(left), _address(left), _address(right, left.dtype), _address(sums, complex)
         )
 
     def transform_columns(self, columns: Array, out: bool) -> None:

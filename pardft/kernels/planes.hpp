@@ -1,5 +1,6 @@
 // The work within the planes of a slab. One plane exists at a time, and only its occupied rows.
 #pragma once
+#include <complex>
 #include <cstring>
 
 #include "geometry.hpp"
@@ -94,6 +95,39 @@ class Planes {
                 along_x.end_back(plane.data + y * width, x_offsets.data());
             }
             store_plane(columns, buffer, z);
+        }
+    }
+
+    // points[z][y][x] = the orbitals, or with a factor[z][y][x], += that times the orbitals. For F = 1.
+    void to_points(C* buffer, const std::complex<T>* factor, C* points) {
+        const Geometry& g = geometry;
+        Scratch<C> line(g.nx);
+        for (int z = 0; z < g.planes; ++z) {
+            load_plane(buffer, z);
+            for (int y = 0; y < g.ny; ++y) {
+                const long first = (long(z) * g.ny + y) * g.nx;
+                along_x.begin_out(plane.data + y * width, x_offsets.data());
+                along_x.end_out(factor ? line.data : points + first, 1);
+                for (long x = 0, at = first; factor && x < g.nx; ++x, ++at)
+                    points[at] = points[at] + line.data[x].times(factor[at].real(), factor[at].imag());
+            }
+        }
+    }
+
+    // Fills the buffer from the points, times a factor if there is one. For F = 1.
+    void from_points(const C* points, const std::complex<T>* factor, C* buffer) {
+        const Geometry& g = geometry;
+        Scratch<C> line(g.nx);
+        for (int z = 0; z < g.planes; ++z) {
+            for (int y = 0; y < g.ny; ++y) {
+                const long first = (long(z) * g.ny + y) * g.nx;
+                for (long x = 0, at = first; factor && x < g.nx; ++x, ++at)
+                    line.data[x] = points[at].times(factor[at].real(), factor[at].imag());
+                along_x.begin_back(factor ? line.data : points + first, 1);
+                along_x.end_back(plane.data + y * width, x_offsets.data());
+            }
+            for (int c = 0; c < g.all_columns; ++c) y_offsets[g.row[c] * g.ny + g.y[c]] = place(c, z);
+            store_plane(buffer, buffer, z);
         }
     }
 

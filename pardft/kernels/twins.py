@@ -53,9 +53,7 @@ class NumpyKernels:
     def multiply_planes(self, geometry: Geometry, buffer: Array, potential: Array) -> None:
         """Multiply the orbitals in the buffer by a potential (planes, ny, nx)."""
         for z in range(geometry.planes):
-            product = _plane(geometry, buffer, z) * potential[z, :, :, None]
-            rows = np.fft.fft(np.fft.fft(product, axis=1)[:, geometry.row_x], axis=0)
-            buffer[geometry.base + z * geometry.stride] = rows[geometry.y, geometry.row]
+            _store_plane(geometry, buffer, z, _plane(geometry, buffer, z) * potential[z, :, :, None])
 
     def add_density(self, geometry: Geometry, buffer: Array, weights: Array, density: Array) -> None:
         """Add the squared orbitals, with weights (sets, bands), to density (sets, planes, ny, nx)."""
@@ -63,6 +61,37 @@ class NumpyKernels:
             plane = _plane(geometry, buffer, z)
             squares = np.dstack([plane.real**2, plane.imag**2]) if geometry.real else plane.real**2 + plane.imag**2
             density[:, z] += np.einsum("sb,yxb->syx", weights, squares[:, :, : weights.shape[1]])
+
+    def to_points(self, geometry: Geometry, buffer: Array, factor: Array | None, points: Array) -> None:
+        """Write the orbitals to a buffer of the slab's points; or add them to it, times a factor (points,)."""
+        planes = points.reshape(geometry.planes, geometry.ny, geometry.nx, points.shape[1])
+        for z, plane in enumerate(planes):
+            values = _plane(geometry, buffer, z)
+            plane[:] = values if factor is None else plane + values * factor.reshape(planes.shape[:3])[z, :, :, None]
+
+    def from_points(self, geometry: Geometry, points: Array, factor: Array | None, buffer: Array) -> None:
+        """Transform the points, times a factor if there is one, back within their planes; unnormalised."""
+        values = points if factor is None else points * factor[:, None]
+        for z, plane in enumerate(values.reshape(geometry.planes, geometry.ny, geometry.nx, points.shape[1])):
+            _store_plane(geometry, buffer, z, plane)
+
+    def split_lanes(self, points: Array) -> Array:
+        """A buffer as a plain array (lanes, points)."""
+        return np.ascontiguousarray(points.T)
+
+    def convolve_columns(self, buffer: Array, spectrum: Array) -> None:
+        """Transform whole columns back along z, multiply by a spectrum (columns, nz), and transform them out."""
+        columns = buffer.reshape(*spectrum.T.shape, buffer.shape[1])
+        columns[:] = np.fft.ifft(np.fft.fft(columns, axis=0) * spectrum.T[:, :, None], axis=0, norm="forward")
+
+    def add_power(self, buffer: Array, weight: float, power: Array) -> None:
+        """Transform whole columns back along z, and add weight Σ_lanes |value|² to power (columns, nz)."""
+        columns = np.fft.fft(buffer.reshape(*power.T.shape, buffer.shape[1]), axis=0)
+        power += weight * np.vecdot(columns, columns).real.T
+
+    def add_products(self, left: Array, right: Array, sums: Array) -> None:
+        """Add Σ_lanes left* right to sums (points,)."""
+        sums += np.vecdot(left, right)
 
     def transform_columns(self, columns: Array, out: bool) -> None:
         """Transform a field's columns (nz, width) in place, unnormalised: out to real space, or back."""
@@ -145,3 +174,9 @@ def _plane(geometry: Geometry, buffer: Array, z: int) -> Array:
     plane = np.zeros((geometry.ny, geometry.nx, buffer.shape[1]), buffer.dtype)
     plane[:, geometry.row_x] = np.fft.ifft(rows, axis=0, norm="forward")
     return np.fft.ifft(plane, axis=1, norm="forward")
+
+
+def _store_plane(geometry: Geometry, buffer: Array, z: int, plane: Array) -> None:
+    """The reverse of `_plane`, unnormalised."""
+    rows = np.fft.fft(np.fft.fft(plane, axis=1)[:, geometry.row_x], axis=0)
+    buffer[geometry.base + z * geometry.stride] = rows[geometry.y, geometry.row]

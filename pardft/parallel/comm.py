@@ -21,6 +21,9 @@ T = TypeVar("T")
 traffic: defaultdict[tuple[str, str], float] = defaultdict(float)
 
 
+_KEPT = MPI.Comm.Create_keyval()
+
+
 def _count(kind: str, messages: int, size: int) -> None:
     traffic[kind, "calls"] += 1
     traffic[kind, "messages"] += messages
@@ -44,6 +47,15 @@ class Comm:
     @staticmethod
     def world() -> Comm:
         return Comm(MPI.COMM_WORLD)
+
+    def kept(self, key: object, make: Callable[[], T]) -> T:
+        """What `make` returned the first time; it lives as long as the MPI communicator."""
+        if self.mpi.Get_attr(_KEPT) is None:
+            self.mpi.Set_attr(_KEPT, {})
+        things = self.mpi.Get_attr(_KEPT)
+        if key not in things:
+            things[key] = make()
+        return things[key]
 
     def split(self, group: int, order: int) -> Comm:
         return Comm(self.mpi.Split(group, order))
@@ -82,9 +94,10 @@ class Comm:
         return outcome
 
     @timed("communication")
-    def broadcast(self, value: T) -> T:
+    def broadcast(self, value: T, root: int = 0) -> T:
         """The root's Python object, on every rank."""
-        value = self.mpi.bcast(value)
+        if self.size > 1:
+            value = self.mpi.bcast(value, root)
         parts = value if isinstance(value, tuple) else (value,)
         _count("broadcast", self._tree_depth, sum(getattr(part, "nbytes", 8) for part in parts))
         return value

@@ -43,7 +43,8 @@ class ProcessGrid:
     """The communicators of a layout.
 
     A *pool* is the band × g ranks that work on the same k-points. `copies` are the ranks that transform orbitals
-    on the same slab. `field` is all ranks in the order in which they hold the planes of densities.
+    on the same slab. `field` is all ranks in the order in which they hold the planes of densities. `k` joins the ranks
+    that have the same place in their pools.
     """
 
     def __init__(self, world: Comm, layout: Layout) -> None:
@@ -53,7 +54,13 @@ class ProcessGrid:
         copy, g = divmod(world.rank, layout.g)
         self.pool_index, band = divmod(copy, layout.band)
         self.pool = world.split(self.pool_index, world.rank)
+        self.k = world.split(self.pool.rank, self.pool_index)
         self.band = self.pool.split(g, band)
         self.g = self.pool.split(band, g)
         self.copies = world.split(g, copy)
         self.field = world.split(0, g * self.copies.size + copy)
+
+    @staticmethod
+    def of(world: Comm, layout: Layout) -> ProcessGrid:
+        """Made once for each communicator and layout, since MPI allows only so many communicators."""
+        return world.kept(layout, lambda: ProcessGrid(world, layout))

@@ -56,4 +56,5 @@ class StopRequest:
             if reason:
                 self.world.mpi.Recv(np.empty(0), rank)
         MPI.Request.Waitall(self._sends)
+        self.world.mpi.Free()
         return next(filter(None, reasons), "")

@@ -1,5 +1,6 @@
 """The plane waves of one k-point."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +33,13 @@ class Basis:
     def __len__(self) -> int:
         """The coefficients on this rank."""
         return self.miller.shape[1]
+
+    def moved(self, structure: Structure, k: Array | None = None) -> "Basis":
+        """The same Miller indices for other positions, a strained cell, or a nearby k-point."""
+        basis = copy(self)
+        basis.structure, basis.k = structure, self.k if k is None else k
+        vars(basis).pop("column_kinetic", None)
+        return basis
 
     def _wave_vectors(self, miller: Array) -> Array:
         return self.structure.reciprocal.T @ (miller + self.k[:, None])

@@ -43,14 +43,15 @@ class Grid:
         parent: Grid | None = None,
     ) -> None:
         """With a `parent`, each rank's G are among those that it holds there."""
-        self.structure, self.radius, self.shape, self.ranks = structure, radius, shape, ranks
+        self.radius, self.shape, self.ranks = radius, shape, ranks
+        self._unstrained = structure  # for whose cell the sphere is a sphere
         self.comm = comm = ranks.field
         self.in_parent: Array | slice = slice(None)
         self.slab_planes = np.diff(even_bounds(shape[2], ranks.g.size))
         planes = np.array([np.diff(even_bounds(count, ranks.copies.size)) for count in self.slab_planes])
         self._planes, self._planes_of_copies = planes.ravel(), planes[ranks.g.rank]
         self.local_shape = (int(self._planes[comm.rank]), shape[1], shape[0])
-        self.point_volume = structure.volume / np.prod(shape)
+        self.planes = share(np.cumsum([0, *self._planes]), comm.rank)
 
         self.sphere = sphere = density_sphere(structure, radius)
         self._column_keys = miller_keys(np.array([sphere.x, sphere.y, 0 * sphere.x]))
@@ -63,8 +64,7 @@ class Grid:
         self._width = self._columns.stop - self._columns.start
         self.local = share(sphere.start[self._bounds], comm.rank)
         self.miller = sphere.miller(self.local)
-        self.vectors = structure.reciprocal.T @ self.miller  # (3, n)
-        self.norms = np.sqrt(np.einsum("in,in->n", self.vectors, self.vectors))
+        self._place(structure)
         self.multiplicity = np.where(self.miller[0] > 0, 2.0, 1.0)  # counts the -G that is left out
         self.origin = np.flatnonzero(self.norms == 0)  # empty on all ranks but one
 
@@ -81,19 +81,24 @@ class Grid:
     def __len__(self) -> int:
         return len(self.norms)
 
-    def with_atoms(self, structure: Structure) -> Grid:
-        """The same grid for other positions in the same cell."""
+    def _place(self, structure: Structure) -> None:
+        self.structure, self.point_volume = structure, structure.volume / np.prod(self.shape)
+        self.vectors = structure.reciprocal.T @ self.miller  # (3, n)
+        self.norms = np.sqrt(np.einsum("in,in->n", self.vectors, self.vectors))
+
+    def moved(self, structure: Structure) -> Grid:
+        """The same Miller indices for other positions, or a strained cell."""
         grid = copy(self)
-        grid.structure = structure
+        grid._place(structure)
         return grid
 
     def coarse(self, radius: float) -> Grid:
         """The smallest grid for a sphere within this one. Its `in_parent` selects its G from those of this grid."""
         radius = min(radius, self.radius)
-        shape = tuple(fft_size(n) for n in least_shape(self.structure, radius))
+        shape = tuple(fft_size(n) for n in least_shape(self._unstrained, radius))
         if shape == self.shape and np.isclose(radius, self.radius, rtol=1e-13):
             return self
-        grid = Grid(self.structure, radius, shape, self.ranks, parent=self)
+        grid = Grid(self._unstrained, radius, shape, self.ranks, parent=self).moved(self.structure)
         grid.in_parent = np.searchsorted(miller_keys(self.miller), miller_keys(grid.miller))
         return grid
 
@@ -121,6 +126,10 @@ class Grid:
     def to_slab(self, values: Array) -> Array:
         """Widen values on this rank's planes to the slab on which it transforms orbitals."""
         return self.ranks.copies.concatenate(values, self._planes_of_copies)
+
+    def whole(self, values: Array) -> Array:
+        """All planes on every rank; for coarse grids only."""
+        return self.comm.concatenate(values, self._planes)
 
     def sum_slabs(self, slab: Array) -> Array:
         """This rank's planes of the sum over k-points and bands."""

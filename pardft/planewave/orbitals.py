@@ -60,6 +60,10 @@ class Orbitals:
     def _rows(self) -> Array:
         return as_real(self.coefficients) if self.basis.real else self.coefficients
 
+    def times(self, factors: Array) -> Orbitals:
+        """With a factor for each plane wave (n,), or for each function (bands, 1)."""
+        return Orbitals(self.basis, self.coefficients * factors.astype(self.precision))
+
     def astype(self, precision: DTypeLike) -> Orbitals:
         return Orbitals(self.basis, self.coefficients.astype(precision, copy=False))
 

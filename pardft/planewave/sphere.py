@@ -65,6 +65,15 @@ class Sphere:
         targets = np.concatenate([[0], np.cumsum(shares)]) * self.size / np.sum(shares)
         return np.searchsorted(self.start[:-1] + self.length / 2, targets)
 
+    def find(self, miller: Array) -> Array:
+        """The places of Miller indices (3, n), with -1 for those outside."""
+        x, y, z = miller.astype(np.int64)
+        keys, wanted = (self.x.astype(np.int64) << 32) + self.y, (x << 32) + y
+        column = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        along = z - self.first_z[column]
+        inside = (keys[column] == wanted) & (along >= 0) & (along < self.length[column])
+        return np.where(inside, self.start[column] + along, -1)
+
     def miller(self, vectors: slice) -> Array:
         """The indices (3, n) of a piece."""
         places = np.arange(vectors.start, vectors.stop)

@@ -61,6 +61,13 @@ class Transform:
         incoming = np.diff(even_bounds(len(out), self.band.size)) * out.shape[1]
         self.band.exchange(outgoing, len(mine) * np.diff(self._band_bounds), incoming, out.reshape(-1))
 
+    def _buffers(self, lanes: int, dtype: np.dtype) -> tuple[Array, Array]:
+        """For this rank's columns, and for its planes."""
+        columns = empty_buffer(self.geometry.nz * self.geometry.local_width, lanes, dtype)
+        if self.g.size == 1:
+            return columns, columns
+        return columns, empty_buffer(self.geometry.planes * self.geometry.all_columns, lanes, dtype)
+
     def _on_planes(self, coefficients: Array) -> Iterator[tuple[slice, Array, Array]]:
         """For each batch of bands: which, the buffer of this rank's columns, and the filled buffer of its planes."""
         per_lane, dtype = 1 + self.geometry.real, coefficients.dtype
@@ -68,9 +75,7 @@ class Transform:
         while first < len(coefficients):
             lanes = kernels.lanes(-(-(len(coefficients) - first) // per_lane), dtype)
             if lanes != columns.shape[1]:
-                columns = planes = empty_buffer(self.geometry.nz * self.geometry.local_width, lanes, dtype)
-                if self.g.size > 1:
-                    planes = empty_buffer(self.geometry.planes * self.geometry.all_columns, lanes, dtype)
+                columns, planes = self._buffers(lanes, dtype)
             batch = slice(first, first + lanes * per_lane)
             kernels.to_columns(self.geometry, coefficients[batch], columns)
             yield batch, columns, self.g.exchange(columns, self._column_counts, self._plane_counts, planes)
@@ -97,3 +102,45 @@ class Transform:
         mine, bands = self._my_bands(coefficients)
         for batch, _, planes in self._on_planes(mine):
             kernels.add_density(self.geometry, planes, weights[:, bands][:, batch], slabs)
+
+    def _batches_on_points(self, coefficients: Array) -> Iterator[tuple[slice, Array]]:
+        geometry = self.geometry
+        for batch, _, planes in self._on_planes(coefficients):
+            points = empty_buffer(geometry.planes * geometry.ny * geometry.nx, planes.shape[1], planes.dtype)
+            kernels.to_points(geometry, planes, None, points)
+            yield batch, points
+
+    @timed("orbital FFTs")
+    def to_points(self, coefficients: Array) -> list[Array]:
+        """Σ c exp(iG·r) of this rank's bands on its slab, as the kernels' buffers (points, lanes)."""
+        return [points for _, points in self._batches_on_points(self._my_bands(coefficients)[0])]
+
+    @timed("orbital FFTs")
+    def from_points(self, batches: list[Array], factor: Array | None, out: Array) -> None:
+        """The reverse of `to_points` times the number of grid points, after a product with a factor on the slab."""
+        count = np.diff(even_bounds(len(out), self.band.size))[self.band.rank]
+        size = self.whole_columns.stop - self.whole_columns.start
+        result, first = np.zeros((count, size), out.dtype), 0
+        nothing = np.zeros(size, out.real.dtype)
+        for points in batches:
+            columns, planes = self._buffers(points.shape[1], out.dtype)
+            kernels.from_points(self.geometry, points, factor, planes)
+            self.g.exchange(planes, self._plane_counts, self._column_counts, columns)
+            batch = slice(first, first + points.shape[1] * (1 + self.geometry.real))
+            kernels.from_columns(self.geometry, columns, nothing, result[batch], result[batch])
+            first = batch.stop
+        if self.band.size > 1:
+            self._all_bands(result, out)
+        else:
+            out[:] = result
+
+    @timed("orbital FFTs")
+    def on_slab(self, coefficients: Array) -> Array:
+        """Σ c exp(iG·r) of a few bands as a plain array (bands, points), on every rank that has this slab."""
+        whole = np.ascontiguousarray(self.band.concatenate(coefficients.T, np.diff(self._band_bounds)).T)
+        parts = []
+        for batch, points in self._batches_on_points(whole):
+            values = kernels.split_lanes(points)
+            values = np.vstack([values.real, values.imag]) if self.geometry.real else values
+            parts.append(values[: len(whole[batch])].astype(whole.dtype, copy=False))
+        return parts[0] if len(parts) == 1 else np.vstack(parts)

@@ -102,8 +102,14 @@ def valence_shells(pseudo: Pseudopotential) -> dict[int, list[float]]:
     return valence
 
 
+def lowest_valence_number(pseudo: Pseudopotential, l: int) -> int:
+    """The principal quantum number of the first shell of that l which is not in the core."""
+    occupied = sum(shell.l == l for shell in ground_state(SYMBOLS.index(pseudo.element)))
+    return l + 1 + occupied - len(valence_shells(pseudo).get(l, ()))
+
+
 def with_atomic_orbitals(pseudo: Pseudopotential) -> Pseudopotential:
-    """Fill in missing orbitals and density from a rough LDA atom. They only start the SCF."""
+    """Fill in missing orbitals and density from a rough LDA atom. They start the SCF, and are projected on."""
     density = pseudo.valence_density
     if density is not None and not 0.3 < density @ simpson_weights(pseudo.dr) / pseudo.charge < 3:
         density = None

@@ -1,17 +1,21 @@
 """A pseudopotential in reciprocal space."""
 
+from dataclasses import replace
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
 from pardft.arrays import Array
+from pardft.atom.configuration import LETTERS
 from pardft.kernels import kernels
-from pardft.pseudo.atom import with_atomic_orbitals
+from pardft.pseudo.atom import lowest_valence_number, with_atomic_orbitals
 from pardft.pseudo.data import Pseudopotential, Shell
 from pardft.pseudo.radial import RadialTable, simpson_weights
 
 # Tails of tabulated potentials are noise, which r² magnifies. pw.x ends its integrals here too.
 INTEGRATION_RADIUS = 10.0
+_ROOM_FOR_STRAIN = 1.03
 
 
 class FormFactors:
@@ -19,7 +23,7 @@ class FormFactors:
 
     def __init__(self, pseudo: Pseudopotential, q_orbitals: float, q_density: float) -> None:
         self.pseudo = with_atomic_orbitals(pseudo)
-        self.q_orbitals = q_orbitals
+        self.q_orbitals = q_orbitals * _ROOM_FOR_STRAIN
         beyond = int(np.searchsorted(pseudo.r, INTEGRATION_RADIUS, side="right")) + 1
         self.end = end = min(beyond, len(pseudo.r))
         r = pseudo.r[:end]
@@ -29,7 +33,7 @@ class FormFactors:
         assert self.pseudo.valence_density is not None
         valence = self.pseudo.valence_density[:end] / (4 * np.pi)
         weighted = np.array([short_range, core, valence]) * simpson_weights(pseudo.dr[:end])
-        table = RadialTable(r, weighted, 0, q_density)
+        table = RadialTable(r, weighted, 0, q_density * _ROOM_FOR_STRAIN)
         self.short_range, self.core, self.valence = (table.select([row]) for row in range(3))
 
     def local(self, q: Array) -> Array:
@@ -49,7 +53,14 @@ class FormFactors:
 
     @cached_property
     def orbitals(self) -> dict[int, RadialTable]:
-        return self._tables(self.pseudo.orbitals)
+        return self._tables(self.atomic_shells)
+
+    @cached_property
+    def atomic_shells(self) -> tuple[Shell, ...]:
+        """In the order of `orbitals`, with labels. A negative occupation marks a function that is not bound."""
+        bound = sorted((shell for shell in self.pseudo.orbitals if shell.occupation >= 0), key=lambda shell: shell.l)
+        numbers = {l: count(lowest_valence_number(self.pseudo, l)) for l in range(len(LETTERS))}
+        return tuple(replace(shell, label=f"{next(numbers[shell.l])}{LETTERS[shell.l]}") for shell in bound)
 
     @cached_property
     def coupling(self) -> Array:

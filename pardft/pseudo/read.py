@@ -1,6 +1,7 @@
 """Pseudopotential files, recognised by their content."""
 
 import re
+from functools import lru_cache
 
 from pardft.errors import InputError
 from pardft.pseudo.data import Pseudopotential, Unsupported
@@ -28,6 +29,7 @@ def _parse(text: str) -> Pseudopotential:
     return parse_psp8(text) if code == 8 else parse_abinit_gth(text)
 
 
+@lru_cache(maxsize=32)
 def parse_pseudopotential(text: str, name: str) -> Pseudopotential:
     """`name` is the file's, for messages."""
     try:

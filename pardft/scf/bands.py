@@ -68,6 +68,6 @@ def diagonalize(
 def bands_needed(problem: KohnSham, filling: Filling) -> int:
     """More than there are, if the top one is occupied and more are allowed."""
     bands = filling.fractions.shape[2]
-    if problem.model.smearing is None or not filling.needs_more_bands:
+    if not problem.model.free_occupations or not filling.needs_more_bands:
         return bands
     return max(bands, min(bands + max(2, bands // 8), problem.discretization.most_bands))

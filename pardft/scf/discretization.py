@@ -1,14 +1,16 @@
 """The finite basis, grid and k-points on which a model is solved."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from math import ceil, lcm
 
 import numpy as np
 
-from pardft.crystal.kpoints import KPoints, irreducible, rotated_copies, with_time_reversal
+from pardft.crystal.kpoints import KPoints, irreducible, rotated_copies, stars, with_time_reversal
 from pardft.crystal.structure import Structure
-from pardft.crystal.symmetry import Symmetry, find_symmetry, lattice_rotations
+from pardft.crystal.symmetry import Operation, Symmetry, find_symmetry, lattice_rotations
+from pardft.crystal.tetrahedra import Tetrahedra
 from pardft.errors import InputError
 from pardft.planewave.basis import orbital_sphere
 from pardft.planewave.grid import least_shape
@@ -27,6 +29,15 @@ class Discretization:
     most_bands: int  # to which they may grow if the top band is occupied
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    tetrahedra: Tetrahedra | None = None
+
+    def is_like(self, other: "Discretization") -> bool:
+        """Whether the grid, the symmetry and the k-points are the same."""
+        mine, others = (
+            (one.shape, one.symmetry.rotations, one.symmetry.translations, one.symmetry.centrings, one.kpoints.points)
+            for one in (self, other)
+        )
+        return all(np.array_equal(a, b) for a, b in zip(mine, others, strict=True))  # type: ignore[arg-type]
 
 
 def default_bands(model: Model) -> int:
@@ -34,7 +45,7 @@ def default_bands(model: Model) -> int:
     if model.occupations is not None:
         return model.occupations.shape[1]
     filled = max(model.filled_bands)
-    return round(filled) if model.smearing is None else max(int(1.2 * filled + 0.5), int(filled + 0.5) + 4)
+    return max(int(1.2 * filled + 0.5), int(filled + 0.5) + 4) if model.free_occupations else round(filled)
 
 
 def _symmetric_shape(least: list[int], structure: Structure, symmetry: Symmetry) -> tuple[int, ...]:
@@ -67,14 +78,19 @@ def discretize(
     use_symmetry: bool = True,
     time_reversal: bool = True,
     tolerance: float = 1e-4,
+    allowed: Callable[[Operation], bool] | None = None,
+    diagonal: tuple[float, ...] | None = None,
 ) -> Discretization:
-    """Choose what is not given. The grid does not depend on `use_symmetry`, so neither does the answer."""
+    """Choose what is not given. The grid does not depend on `use_symmetry`, so neither does the answer.
+
+    Only `allowed` symmetry operations are used. `diagonal` is the one that the tetrahedra of a cell of k-points share.
+    """
     structure, notes, warnings = model.structure, [], []
     density_cutoff = density_cutoff or 4 * cutoff
     if density_cutoff < 4 * cutoff * (1 - 1e-9):
         raise InputError("the density's cutoff is below four times the orbitals'; raise it or leave it out")
     moments = np.zeros(len(structure.species)) if model.moments is None else model.moments
-    found = find_symmetry(structure, moments, tolerance)
+    found = find_symmetry(structure, moments, tolerance, allowed)
     if found is None:
         warnings.append("spglib could not determine the symmetry; running without")
         found, use_symmetry = Symmetry.none(), False
@@ -91,7 +107,11 @@ def discretize(
         notes.append(f"{len(found) - len(symmetry)} operations do not map the FFT grid onto itself and are not used")
 
     acting_on_k = with_time_reversal if time_reversal else np.asarray
-    if use_symmetry:
+    tetrahedra = None
+    if model.tetrahedra:
+        member = stars(kpoints, acting_on_k(symmetry.rotations))
+        tetrahedra = Tetrahedra(model.tetrahedra, structure.reciprocal, kpoints.grid, member, diagonal)
+    elif use_symmetry:
         copies = rotated_copies(kpoints, acting_on_k(lattice_rotations(structure, tolerance)))
         reversal = with_time_reversal(Symmetry.none().rotations)
         if len(irreducible(copies, reversal)) > len(irreducible(kpoints, reversal)):
@@ -107,7 +127,7 @@ def discretize(
     bands = _checked_bands(model, bands, most_bands)
     most_bands = most_bands if add_bands else bands
     return Discretization(
-        cutoff, density_cutoff, shape, symmetry, kpoints, bands, most_bands, tuple(notes), tuple(warnings)
+        cutoff, density_cutoff, shape, symmetry, kpoints, bands, most_bands, tuple(notes), tuple(warnings), tetrahedra
     )
 
 
@@ -117,7 +137,7 @@ def _checked_bands(model: Model, bands: int, plane_waves: int) -> int:
         raise InputError(f"occupations are given for {model.occupations.shape[1]} bands, not {bands}; make them agree")
     if bands < needed:
         raise InputError(f"{bands} bands cannot hold the electrons; set occupations.bands (nbnd) to {needed} or more")
-    if model.smearing is not None:
+    if model.free_occupations:
         bands = max(bands, needed + 1)  # or the Fermi level is undefined
     if bands > plane_waves:
         raise InputError(

@@ -1,9 +1,12 @@
 """Where the self-consistent field starts: overlapping atoms."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
+from pardft.arrays import Array
+from pardft.crystal.structure import Structure
 from pardft.planewave.basis import Basis
 from pardft.planewave.centred import CentredFunctions
 from pardft.planewave.field import Field
@@ -11,6 +14,7 @@ from pardft.planewave.orbitals import SINGLE, Orbitals
 from pardft.planewave.superposition import Superposition
 from pardft.pseudo.formfactors import FormFactors
 from pardft.scf.model import Model
+from pardft.scf.problem import KohnSham
 from pardft.timing import timed
 
 # Without noise, a state of a symmetry that no atomic orbital has would never be found.
@@ -32,6 +36,19 @@ def atomic_density(model: Model, atoms: Superposition) -> Field:
         magnetization = atoms.field(np.clip(moments / charges, -1, 1))
         density = Field(density.grid, np.vstack([density.coefficients, magnetization.coefficients]))
     return with_electron_count(model, density)
+
+
+def rebonded(problem: KohnSham, old: Structure, stored: Array) -> Field:
+    """The problem's atoms plus the bonds of an `old` structure, whose density is `stored` at the same Miller indices."""
+    model = problem.model
+    stored = stored * old.volume / model.structure.volume
+    old_places = replace(model.structure, positions=old.fractional @ model.structure.cell)
+    old_atoms = Superposition(problem.grid.moved(old_places), problem.atoms.functions).field()
+    density = atomic_density(model, problem.atoms).coefficients
+    density[0] += (stored[0] - old_atoms.scalar) * (stored[0] != 0)
+    if len(density) == len(stored) == 2:
+        density[1] = stored[1]
+    return with_electron_count(model, Field(problem.grid, problem.symmetric(density)))
 
 
 @timed("starting orbitals")

@@ -53,7 +53,7 @@ def _respond(
         levels, level_errors = diagonalize(problem, hamiltonian, state, accuracy, stop)
         if stop and stop.agreed(world):
             return None
-        filling = world.decide(partial(fill, model, levels, problem.kpoints.weights))
+        filling = world.decide(partial(fill, model, levels, problem.kpoints.weights, problem.discretization.tetrahedra))
         state = replace(state, levels=levels, filling=filling, bands=bands_needed(problem, filling))
         if state.bands > levels.shape[2]:
             continue
@@ -86,7 +86,7 @@ def _respond(
 def _densities(problem: KohnSham, state: State, levels: Array, filling: Filling) -> tuple[Field, Field | None]:
     """The density of the orbitals, and their local density of states at the Fermi level if there is any."""
     model = problem.model
-    if model.smearing is not None:
+    if model.free_occupations:
         width = max(model.width, _FERMI_WIDTH)
         x = (levels - filling.fermi_levels[:, None, None]) / width
         states = 2 / model.spins * problem.kpoints.weights[:, None] * bell(x) / width * (np.abs(x) < 3)

@@ -39,6 +39,14 @@ class Mixer:
         self._steps = np.empty((history, 2, spins, len(grid)), np.complex64)
         self._count = 0
 
+    def move_to(self, grid: Grid) -> None:
+        """Go on with moved atoms.
+
+        The steps still tell how the residual answers the input; the last residual is void.
+        """
+        self.grid, self.previous, self.metric = grid, None, error_metric(grid, len(self.metric))
+        self.screening = self.screening and Screening(grid)
+
     @property
     def steps(self) -> Array:
         """The changes (steps, 2, spins, G) of input and residual, oldest first."""

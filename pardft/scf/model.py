@@ -11,6 +11,7 @@ from pardft.crystal.structure import Structure
 from pardft.errors import InputError
 from pardft.pseudo.data import Pseudopotential
 from pardft.scf.smearing import Smearing
+from pardft.terms.dispersion import D3
 from pardft.xc.functional import Functional
 
 
@@ -22,9 +23,16 @@ class Model:
     charge: float = 0.0  # of the cell; positive when electrons are missing
     moments: Array | None = None  # (atoms,) to start from; None means no spin
     total_moment: float | None = None  # if it is held fixed
-    smearing: Smearing | None = None  # None means fixed occupations
+    smearing: Smearing | None = None  # without it or tetrahedra, occupations are fixed
     width: float = 0.0
     occupations: Array | None = None  # (spins, bands) electrons in each band, if they are given
+    tetrahedra: str | None = None  # the method, instead of a smearing
+    dispersion: D3 | None = None
+
+    @property
+    def free_occupations(self) -> bool:
+        """Whether the levels decide the occupations."""
+        return self.smearing is not None or self.tetrahedra is not None
 
     @property
     def spins(self) -> int:
@@ -33,6 +41,10 @@ class Model:
     @cached_property
     def ionic_charges(self) -> Array:
         return np.array([self.pseudos[species].charge for species in self.structure.species])
+
+    @property
+    def elements(self) -> list[str]:
+        return [self.pseudos[species].element for species in self.structure.species]
 
     @property
     def electrons(self) -> float:
@@ -46,10 +58,7 @@ class Model:
 
     def scaled(self, volume_factor: float) -> "Model":
         """With the cell and the positions stretched evenly."""
-        structure, factor = self.structure, volume_factor ** (1 / 3)
-        return replace(
-            self, structure=replace(structure, cell=structure.cell * factor, positions=structure.positions * factor)
-        )
+        return replace(self, structure=self.structure.strained((volume_factor ** (1 / 3) - 1) * np.eye(3)))
 
     def check(self) -> None:
         """Refuse electrons that cannot be put into bands in the way asked for."""
@@ -60,7 +69,7 @@ class Model:
             raise InputError(f"{electrons:g} electrons cannot have a moment of {self.total_moment:g}; lower it")
         if self.occupations is not None:
             self._check_occupations(self.occupations)
-        elif self.smearing is None:
+        elif not self.free_occupations:
             if self.spins == 2 and self.total_moment is None:
                 raise InputError(
                     "fixed occupations with spin need the total moment: set spin.total_moment (tot_magnetization), "

@@ -1,6 +1,8 @@
 """What is computed from the final orbitals, always in double precision."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -25,6 +27,9 @@ class Observables:
     stress: Array
     band_gap: float | None
     moments: tuple[float, float] | None  # total and absolute
+    density: Field  # of the orbitals
+    electrostatic: Field  # the local potential without exchange and correlation
+    dipole: Array | None  # if a direction is open
 
 
 def magnetic_moments(density: Field) -> tuple[float, float] | None:
@@ -55,7 +60,7 @@ def observe(problem: KohnSham, state: State) -> Observables:
     for part in parts.values():
         forces += part.forces
     forces = symmetry.average_forces(model.structure, forces)
-    stress = symmetry.average_stress(model.structure, np.sum([part.stress for part in parts.values()], axis=0))
+    stress = symmetry.average_tensor(model.structure, np.sum([part.stress for part in parts.values()], axis=0))
 
     energies = {name: float(part.energy) for name, part in parts.items()}
     if model.smearing:
@@ -71,4 +76,7 @@ def observe(problem: KohnSham, state: State) -> Observables:
         stress,
         band_gap(state.levels, filling, problem.kpoints.weights),
         magnetic_moments(density),
+        density,
+        reduce(add, (part.potential for name, part in parts.items() if part.potential and name != "xc")),
+        problem.boundaries.dipole(density) if problem.boundaries else None,
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pardft.arrays import Array
+from pardft.crystal.tetrahedra import Tetrahedra
 from pardft.scf.model import Model
 from pardft.scf.smearing import gaussian_step
 from pardft.timing import timed
@@ -70,10 +71,10 @@ def fermi_level(levels: Array, weights: Array, filled: float, step: Callable[[Ar
 
 
 @timed("occupations")
-def fill(model: Model, levels: Array, k_weights: Array) -> Filling:
+def fill(model: Model, levels: Array, k_weights: Array, tetrahedra: Tetrahedra | None = None) -> Filling:
     """Occupy levels (spins, k-points, bands)."""
     capacity = np.broadcast_to(2 / model.spins * k_weights[:, None], levels.shape)
-    if model.smearing is None:
+    if not model.free_occupations:
         rows: Array
         if model.occupations is None:
             rows = np.arange(levels.shape[2]) < np.round(model.filled_bands)[:, None]
@@ -89,6 +90,10 @@ def fill(model: Model, levels: Array, k_weights: Array) -> Filling:
         groups = [(slice(spin, spin + 1), filled) for spin, filled in enumerate(model.filled_bands)]
     fractions, mu, entropy = np.empty_like(levels), np.empty(model.spins), 0.0
     for spins, filled in groups:
+        if model.smearing is None:
+            assert tetrahedra is not None
+            mu[spins], fractions[spins] = tetrahedra.fill(levels[spins], filled)
+            continue
         weights = np.broadcast_to(k_weights[:, None], levels[spins].shape)
         mu[spins] = fermi_level(levels[spins].ravel(), weights.ravel(), filled, model.smearing.occupation, model.width)
         x = (mu[spins, None, None] - levels[spins]) / model.width

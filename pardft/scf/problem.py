@@ -1,11 +1,15 @@
 """A model on its basis, spread over the ranks."""
 
 from collections.abc import Mapping
+from copy import copy
+from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from pardft.arrays import Array, even_bounds, share
+from pardft.crystal.structure import Structure
 from pardft.parallel.layout import ProcessGrid
 from pardft.planewave.basis import Basis
 from pardft.planewave.field import Field, sum_and_difference
@@ -16,6 +20,8 @@ from pardft.planewave.symmetrize import Symmetrizer
 from pardft.pseudo.formfactors import FormFactors
 from pardft.scf.discretization import Discretization
 from pardft.scf.model import Model
+from pardft.terms.boundaries import OpenBoundaries
+from pardft.terms.dispersion import Dispersion
 from pardft.terms.ewald import Ewald
 from pardft.terms.hartree import Hartree
 from pardft.terms.kinetic import Kinetic
@@ -26,6 +32,7 @@ from pardft.terms.xc import ExchangeCorrelation
 from pardft.timing import timed
 
 NEGLIGIBLE_WEIGHT = 1e-15
+_form_factors = lru_cache(maxsize=16)(FormFactors)
 
 
 class Channel(NamedTuple):
@@ -59,26 +66,48 @@ class KohnSham:
 
         # Products of orbitals need no more than twice their radius, whatever grid the density has.
         radius = np.sqrt(2 * discretization.cutoff)
-        self.smooth = smooth = grid.coarse(2 * radius)
+        self.smooth = grid.coarse(2 * radius)
 
         channels = deal_channels(len(kpoints), model.spins, ranks.layout.k, ranks.pool_index)
-        at_k = {
-            k: Basis(smooth, kpoints.points[k], discretization.cutoff, kpoints.is_gamma)
-            for k in {c.k for c in channels}
-        }
+        at_k = {k: self.basis_at(kpoints.points[k], kpoints.is_gamma) for k in {channel.k for channel in channels}}
         self.bases = {channel: at_k[channel.k] for channel in channels}
 
-        factors = {pseudo: FormFactors(pseudo, radius, grid.radius) for pseudo in set(model.pseudos.values())}
-        self.species = species = {label: factors[model.pseudos[label]] for label in model.structure.atoms_of}
+        self.species = {s: _form_factors(model.pseudos[s], radius, grid.radius) for s in model.structure.atoms_of}
+        self._make_terms()
+
+    def _make_terms(self) -> None:
+        model, grid, species = self.model, self.grid, self.species
         self.atoms = Superposition(grid, {label: Spherical.of(f.valence) for label, f in species.items()})
-        self.terms: list[Term] = [
+        self.boundaries = None if all(model.structure.periodic) else OpenBoundaries(grid, model.ionic_charges)
+        terms = [
             Kinetic(grid),
             LocalPseudopotential(grid, species),
-            NonlocalPseudopotential(grid, species),
+            NonlocalPseudopotential(grid, species, self.bases.values()),
             Hartree(grid),
             ExchangeCorrelation(grid, species, model.functional),
             Ewald(grid, model.ionic_charges),
+            self.boundaries,
+            Dispersion(grid, model.elements, model.dispersion) if model.dispersion else None,
         ]
+        self.terms: list[Term] = [term for term in terms if term is not None]
+
+    @timed("set-up")
+    def moved(self, structure: Structure) -> "KohnSham":
+        """The same plane waves for other positions or a slightly strained cell, which must have the same symmetry."""
+        problem = copy(self)
+        problem.model, problem.grid = replace(self.model, structure=structure), self.grid.moved(structure)
+        problem.smooth = problem.grid if self.smooth is self.grid else self.smooth.moved(structure)
+        bases = {basis: basis.moved(structure) for basis in self.bases.values()}
+        problem.bases = {channel: bases[basis] for channel, basis in self.bases.items()}
+        problem._make_terms()
+        return problem
+
+    def basis_at(self, k: Array, real: bool = False) -> Basis:
+        return Basis(self.smooth, k, self.discretization.cutoff, real)
+
+    def symmetric(self, coefficients: Array) -> Array:
+        """The symmetric part of each row."""
+        return np.array([self.symmetrize(row) for row in coefficients])
 
     def collect(self, values: Mapping[Channel, Array], bands: int) -> Array:
         """Every pool's values as one array (spins, k-points, bands) on every rank."""

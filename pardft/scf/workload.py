@@ -66,7 +66,7 @@ def estimate_workload(
         forms=sum(projectors.values()),
         starting_orbitals=max(bands, sum(orbitals[s] for s in structure.species)),
         gradient=model.functional.uses_gradient,
-        metallic=model.smearing is not None,
+        metallic=model.free_occupations,
         symmetric=symmetric,
         history=history,
     )  # fmt: skip

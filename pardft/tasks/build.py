@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.crystal.elements import element_of
+from pardft.crystal.elements import SYMBOLS, element_of
+from pardft.crystal.freedom import Freedom, allowed_strains
 from pardft.crystal.kpoints import KPoints, monkhorst_pack
 from pardft.crystal.structure import Structure
+from pardft.crystal.tetrahedra import CORRECTED, METHODS, QUADRATIC
 from pardft.errors import InputError
 from pardft.io.schema import Settings
 from pardft.io.source import Source
@@ -19,7 +21,8 @@ from pardft.pseudo.library import LIBRARY_PREFIX, library_cutoff
 from pardft.pseudo.read import parse_pseudopotential
 from pardft.scf.model import Model
 from pardft.scf.smearing import SMEARINGS
-from pardft.units import ANGSTROM, EV
+from pardft.terms.dispersion import D3
+from pardft.units import ANGSTROM, DALTON, EV
 from pardft.xc.functional import NAMES, Functional, functional
 
 MOST_KPOINTS = 1_000_000
@@ -37,11 +40,12 @@ PRECISIONS = {
     "precise": Precision(0.10 / ANGSTROM, 0.05 * EV, 1e-11),
 }
 _MOLECULE_WIDTH = 0.02 * EV
+_LEAST_VACUUM = 7 * ANGSTROM
 # Starting moments on the high side: a moment that is too large shrinks, but one that is too small may vanish.
 _MAGNETIC = {"V": 2.0, "Cr": 4.0, "Mn": 4.5, "Fe": 4.0, "Co": 3.0, "Ni": 2.0, "Eu": 7.0, "Gd": 7.0}
 
 
-def _structure(source: Source, settings: Settings) -> Structure:
+def build_structure(source: Source, settings: Settings) -> Structure:
     keys = settings.structure
     if keys.cell is None or keys.species is None or (keys.positions is None) == (keys.fractional_positions is None):
         raise InputError(
@@ -53,17 +57,44 @@ def _structure(source: Source, settings: Settings) -> Structure:
     with np.errstate(all="ignore"):
         positions = keys.positions if keys.fractional_positions is None else keys.fractional_positions @ keys.cell
     assert positions is not None
-    for name, values in (("positions", positions), ("moments", keys.moments)):
+    for name in ("positions", "moments", "masses", "fixed_axes"):
+        values = positions if name == "positions" else getattr(keys, name)
         if values is not None and len(values) != len(keys.species):
             raise InputError(f"{source.name}: {len(keys.species)} atoms have {len(values)} {name}; give one each")
-    structure = Structure(keys.cell, keys.species, positions)
+    structure = Structure(keys.cell, keys.species, positions, keys.periodic)
     try:
         structure.check()
     except InputError as error:
         raise InputError(f"{source.name}: {error}") from None
-    if not all(keys.periodic):
-        source.warnings.append("the cell is repeated along all three vectors, so the atoms feel their periodic images")
+    for axis in np.flatnonzero(structure.is_open).tolist():
+        if (width := structure.vacuum(axis)[1]) < _LEAST_VACUUM:
+            source.warnings.append(
+                f"there is only {width / ANGSTROM:.1f} Å of vacuum along vector {axis + 1}, which is not "
+                "periodic, so the "
+                f"electrons reach the end of the cell; give it {_LEAST_VACUUM / ANGSTROM + 3:g} Å or more"
+            )
     return structure
+
+
+def build_freedom(source: Source, settings: Settings, structure: Structure) -> Freedom:
+    keys, count = settings.structure, len(structure.species)
+    axes = np.ones((count, 3), bool) if keys.fixed_axes is None else ~np.array(keys.fixed_axes)
+    if max(keys.fixed or [0]) > count:
+        raise InputError(f"{source.where('structure.fixed')}: there are only {count} atoms; count them from 1")
+    axes[np.array(keys.fixed or [], int) - 1] = False
+    return Freedom(axes, allowed_strains(structure, settings.relax.strain) if settings.task == "vc-relax" else None)
+
+
+def masses_of(settings: Settings, model: Model) -> Array:
+    from ase.data import atomic_masses
+
+    natural = atomic_masses[[SYMBOLS.index(element) for element in model.elements]] * DALTON
+    return natural if settings.structure.masses is None else settings.structure.masses
+
+
+def grid_for_spacing(structure: Structure, spacing: float) -> tuple[int, ...]:
+    counts = np.ceil(np.linalg.norm(structure.reciprocal, axis=1) / spacing - 1e-6)
+    return tuple(int(n) for n in np.where(structure.periodic, np.maximum(counts, 1), 1))
 
 
 def _pseudopotentials(source: Source, structure: Structure) -> dict[str, Pseudopotential]:
@@ -128,31 +159,40 @@ def _moments(source: Source, settings: Settings, species: tuple[str, ...], charg
 
 def build_model(source: Source, settings: Settings) -> Model:
     """What is chosen and what is doubtful is added to the source's notes and warnings."""
-    structure = _structure(source, settings)
+    structure = build_structure(source, settings)
     pseudos = _pseudopotentials(source, structure)
     keys = settings.occupations
     smearing = keys.smearing or ("gaussian" if keys.values is None else "none")
     if keys.values is not None and smearing != "none":
         raise InputError(f"{source.where('occupations.values')}: given occupations cannot be smeared; keep one")
     usual_width = PRECISIONS[settings.precision].width if any(settings.structure.periodic) else _MOLECULE_WIDTH
-    if smearing != "none" and not keys.width:
+    if smearing in SMEARINGS and not keys.width:
         source.notes.append(
             f"chose {smearing} smearing of {usual_width / EV:g} eV; see occupations.smearing and .width"
         )
     moments = _moments(source, settings, structure.species, np.array([pseudos[s].charge for s in structure.species]))
+    xc, d3 = _functional(source, settings, pseudos), settings.dispersion
+    if settings.charge and 0 < sum(structure.periodic) < 3:
+        source.warnings.append("a charged sheet or wire has infinite energy; the finite part is a convention")
+    if smearing == CORRECTED and settings.task in ("relax", "vc-relax", "md"):
+        source.warnings.append("with Blöchl's correction the forces are not quite the slope of the energy")
     model = Model(
         structure,
         pseudos,
-        _functional(source, settings, pseudos),
+        xc,
         charge=settings.charge,
         moments=moments,
         total_moment=None if moments is None else settings.spin.total_moment,
         smearing=SMEARINGS.get(smearing),
-        width=0.0 if smearing == "none" else keys.width or usual_width,
+        width=keys.width or usual_width if smearing in SMEARINGS else 0.0,
         occupations=keys.values,
+        tetrahedra=smearing if smearing in METHODS else None,
+        dispersion=None if d3.method == "none" else D3(d3.method, xc.name, d3.three_body),
     )
     try:
         model.check()
+        if model.dispersion:
+            model.dispersion.parameters()
     except InputError as error:
         raise InputError(f"{source.name}: {error}") from None
     return model
@@ -172,8 +212,9 @@ def build_kpoints(source: Source, settings: Settings, structure: Structure) -> K
         return KPoints(keys.points, weights / weights.sum())
     grid = keys.grid
     if grid is None:
-        counts = np.ceil(np.linalg.norm(structure.reciprocal, axis=1) / PRECISIONS[settings.precision].k_spacing - 1e-6)
-        grid = tuple(int(n) for n in np.where(settings.structure.periodic, np.maximum(counts, 1), 1))
+        grid = grid_for_spacing(structure, PRECISIONS[settings.precision].k_spacing)
+        if settings.occupations.smearing == QUADRATIC:
+            grid = tuple(n + n % 2 * (n > 1) for n in grid)
         source.notes.append(f"chose the k-grid {list(grid)} for precision = {settings.precision}")
     if prod(grid) > MOST_KPOINTS:
         raise InputError(

@@ -1,6 +1,7 @@
 """What a run must share with a checkpoint to continue it."""
 
 import hashlib
+import json
 
 import numpy as np
 
@@ -15,11 +16,33 @@ def _digest(*arrays: object) -> str:
     return hashlib.sha256(b"".join(np.asarray(array, "<f8").tobytes() for array in arrays)).hexdigest()[:16]
 
 
+# What a checkpoint that does not name them has.
+_USUAL = {"task": "scf", "task settings": "", "periodicity": [True] * 3, "dispersion": ""}
+
+
+def _task_settings(settings: Settings) -> str:
+    """The keys on which the task's stored progress depends. Its limits, such as the number of steps, may change."""
+    relax, md, atoms = settings.relax, settings.md, settings.structure
+    held = [atoms.fixed, atoms.fixed_axes]
+    keys = {
+        "relax": [*held, relax.optimizer],
+        "vc-relax": [*held, relax.optimizer, relax.pressure, relax.strain],
+        "md": [*held, atoms.masses, *(value for name, value in vars(md).items() if name != "steps")],
+        "converge": list(vars(settings.converge).values()),
+        "cohesive": list(vars(settings.cohesive).values()),
+    }.get(settings.task)
+    text = json.dumps(keys, default=lambda values: np.round(values, 10).tolist())
+    return hashlib.sha256(text.encode()).hexdigest()[:16] if keys else ""
+
+
 def identity_of(model: Model, settings: Settings, discretization: Discretization, kpoints: KPoints) -> Table:
     """The things that decide the answer, by their names in messages. Symmetry and the band count are not among them."""
     pseudos = [model.pseudos[species] for species in model.structure.atoms_of]
     return {
         "task": settings.task + f" {settings.eos.volumes}" * (settings.task == "eos"),
+        "task settings": _task_settings(settings),
+        "periodicity": list(model.structure.periodic),
+        "dispersion": f"{model.dispersion.damping} {model.dispersion.three_body}" if model.dispersion else "",
         "species": list(model.structure.species),
         "cell": model.structure.cell.tolist(),
         "positions": model.structure.positions.tolist(),
@@ -28,7 +51,9 @@ def identity_of(model: Model, settings: Settings, discretization: Discretization
         "charge": model.charge,
         "spin": [] if model.moments is None else model.moments.tolist(),
         "total moment": [] if model.total_moment is None else [model.total_moment],
-        "smearing": next((name for name, kind in SMEARINGS.items() if kind is model.smearing), "none"),
+        "smearing": next(
+            (name for name, kind in SMEARINGS.items() if kind is model.smearing), model.tetrahedra or "none"
+        ),
         "smearing width": model.width,
         "occupations": [] if model.occupations is None else model.occupations.tolist(),
         "cutoff": [discretization.cutoff, discretization.density_cutoff],
@@ -47,4 +72,9 @@ def differences(identity: Table, other: Table) -> list[str]:
 
     # A potential of the library that was made again on another machine differs in its last digits.
     margins = {"pseudopotentials": 1e-6}
-    return [name for name, value in other.items() if not same(value, identity.get(name), margins.get(name, 1e-10))]
+    found = [
+        name
+        for name, value in (_USUAL | other).items()
+        if not same(value, identity.get(name), margins.get(name, 1e-10))
+    ]
+    return [name for name in found if name != "task settings" or "task" not in found]

@@ -1,24 +1,31 @@
 """Everything that is decided before computing: the model, its basis, the layout, and whether it fits."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from pardft.crystal.freedom import Freedom
+from pardft.crystal.kpoints import KPoints
+from pardft.crystal.structure import Structure
 from pardft.errors import InputError
 from pardft.io.schema import Settings, Table
 from pardft.io.source import Source
 from pardft.parallel.comm import Comm
-from pardft.parallel.layout import Layout
+from pardft.parallel.layout import Layout, ProcessGrid
 from pardft.parallel.machine import memory_per_rank
 from pardft.scf.discretization import Discretization, default_bands, discretize
 from pardft.scf.memory import peak_bytes
+from pardft.scf.mixing import Mixer
 from pardft.scf.model import Model
 from pardft.scf.performance import best_layout
+from pardft.scf.problem import KohnSham
+from pardft.scf.solution import Solution
 from pardft.scf.workload import Workload, estimate_workload
-from pardft.tasks.build import PRECISIONS, build_kpoints, build_model, choose_cutoff
+from pardft.tasks.build import PRECISIONS, build_freedom, build_kpoints, build_model, choose_cutoff
 from pardft.tasks.identity import identity_of
 from pardft.timing import timed
-from pardft.units import EV
+from pardft.units import ANGSTROM, EV
 
 MOST_POINTS_ON_AN_AXIS = 8192
 _LARGEST_POINT_GROUP = 48
@@ -34,6 +41,35 @@ class Plan:
     layout: Layout
     tolerance: float
     identity: Table  # what another run must share with this one to continue it
+    kpoints: KPoints  # before symmetry
+    freedom: Freedom
+    given_layout: Layout | None
+
+    def solution(self, world: Comm, structure: Structure | None = None) -> Solution:
+        """At its start, from atoms. `structure` is close to the plan's, and keeps its basis."""
+        problem, keys = KohnSham(self.model, self.discretization, ProcessGrid.of(world, self.layout)), self.settings.scf
+        if structure and not structure.is_like(self.model.structure):
+            problem = problem.moved(structure)
+        return Solution(
+            problem, Mixer(problem.grid, self.model.spins, keys.damping, self.workload.history, keys.screening)
+        )
+
+    def changed(self, world: Comm, changes: Table, layout: Layout | None = None) -> "Plan":
+        """For a ground state with other values of some keys or sections."""
+        source = self.source.changed({"task": "scf", "output": {}, "xc": self.model.functional.name} | changes)
+        return make_plan(source, world, layout or self.given_layout)
+
+    def for_structure(self, world: Comm, structure: Structure) -> "Plan":
+        """The same task with other positions and cell, and the grid and symmetry that suit those."""
+        changes = {
+            "task": self.settings.task,
+            "structure.cell": (structure.cell / ANGSTROM).tolist(),
+            "structure.positions": (structure.positions / ANGSTROM).tolist(),
+            "basis.fft_grid": None,
+        }
+        return self.changed(
+            world, changes | ({"kpoints.grid": list(self.kpoints.grid)} if self.kpoints.grid else {}), self.layout
+        )
 
 
 def _refuse_if_too_large(source: Source, work: Workload, layout: Layout, available: float, cutoff: float) -> None:
@@ -60,6 +96,16 @@ def _largest(source: Source, settings: Settings, model: Model) -> Model:
     return model.scaled(max(volumes))
 
 
+def _check_outputs(source: Source, settings: Settings, found: Discretization) -> None:
+    keys = settings.output
+    if max(keys.orbitals or [0]) > found.bands:
+        raise InputError(
+            f"{source.where('output.orbitals')}: only {found.bands} bands are computed; see occupations.bands"
+        )
+    if keys.kpoint > len(found.kpoints):
+        raise InputError(f"{source.where('output.kpoint')}: there are only {len(found.kpoints)} irreducible k-points")
+
+
 @timed("set-up")
 def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: int | None = None) -> Plan:
     """Collective. With `ranks`, it is for a job of that size elsewhere, whose memory is not known."""
@@ -67,6 +113,7 @@ def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: 
     model = build_model(source, settings)
     kpoints = build_kpoints(source, settings, model.structure)
     cutoff, largest = choose_cutoff(source, settings, model), _largest(source, settings, model)
+    freedom, given_layout = build_freedom(source, settings, model.structure), layout
     density_cutoff = settings.basis.density_cutoff or 4 * cutoff
     history = settings.scf.history if settings.scf.mixing == "anderson" else 0
     available = np.inf if ranks else -world.max(-memory_per_rank(world.ranks_on_this_node()))
@@ -94,12 +141,15 @@ def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: 
             shape=settings.basis.fft_grid,
             bands=bands,
             add_bands=settings.occupations.add_bands,
-            use_symmetry=settings.symmetry.enabled,
+            use_symmetry=settings.symmetry.enabled and settings.task != "md",
             time_reversal=settings.symmetry.time_reversal,
             tolerance=settings.symmetry.tolerance,
+            allowed=partial(freedom.is_kept_by, model.structure) if "relax" in settings.task else None,
+            diagonal=settings.occupations.diagonal,
         )
     )
+    _check_outputs(source, settings, found)
     work, layout = fitted(len(found.kpoints), found.bands, found.shape, len(found.symmetry) > 1)
     tolerance = settings.scf.tolerance or PRECISIONS[settings.precision].tolerance * len(model.structure.species)
     identity = identity_of(model, settings, found, kpoints)
-    return Plan(source, settings, model, found, work, layout, tolerance, identity)
+    return Plan(source, settings, model, found, work, layout, tolerance, identity, kpoints, freedom, given_layout)

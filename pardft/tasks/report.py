@@ -15,7 +15,7 @@ from pardft.scf.model import Model
 from pardft.scf.observables import Observables
 from pardft.scf.state import State
 from pardft.tasks.plan import Plan
-from pardft.units import ANGSTROM, EV, GPA, RYDBERG
+from pardft.units import ANGSTROM, DEBYE, EV, GPA, RYDBERG
 
 
 def _row(values: object, decimals: int = 6) -> str:
@@ -35,14 +35,17 @@ def report_plan(log: Log, plan: Plan) -> None:
     log.item("Atoms", structure.formula)
     _matrix(log, "Cell (Å)", structure.cell / ANGSTROM)
     log.item("Volume", f"{structure.volume / ANGSTROM**3:.4f} Å³")
+    if not all(structure.periodic):
+        vectors = " and ".join(str(axis + 1) for axis in range(3) if structure.periodic[axis])
+        log.item("Periodic", f"along vector {vectors} only" if vectors else "no: an isolated system")
     for species, pseudo in model.pseudos.items():
         log.item(f"Pseudopotential {species}", f"{plan.source.pseudo_files[species][0]} (valence {pseudo.charge:g})")
-    log.item("Functional", model.functional.name)
+    log.item("Functional", model.functional.name + (f" with {model.dispersion.damping}" if model.dispersion else ""))
     log.item("Electrons", f"{model.electrons:g}" + (f" (charge {model.charge:+g})" if model.charge else ""))
     moment = "free" if model.total_moment is None else f"fixed at {model.total_moment:g}"
     log.item("Spin", "none" if model.spins == 1 else f"collinear, moment {moment}")
     smearing = f"{plan.identity['smearing']} smearing of {model.width / EV:.4g} eV"
-    log.item("Occupations", smearing if model.smearing else "fixed")
+    log.item("Occupations", smearing if model.smearing else model.tetrahedra or "fixed")
 
     log.heading("Basis")
     log.item("Cutoff", f"{basis.cutoff / EV:.1f} eV = {basis.cutoff:.4g} Ha = {basis.cutoff / RYDBERG:.4g} Ry")
@@ -68,9 +71,9 @@ def report_plan(log: Log, plan: Plan) -> None:
         log.warn(warning)
 
 
-def report_iteration_heading(log: Log, plan: Plan) -> None:
-    log.heading(f"Self-consistent field, to an error of {plan.tolerance / EV:.1e} eV")
-    log("  iteration    free energy (eV)   error (eV)   time (s)" + "   moment (μB)" * (plan.model.spins == 2))
+def report_iteration_heading(log: Log, model: Model, tolerance: float) -> None:
+    log.heading(f"Self-consistent field, to an error of {tolerance / EV:.1e} eV")
+    log("  iteration    free energy (eV)   error (eV)   time (s)" + "   moment (μB)" * (model.spins == 2))
 
 
 def report_iteration(log: Log, state: State, start: float) -> None:
@@ -89,14 +92,15 @@ def report_results(log: Log, model: Model, state: State, found: Observables) -> 
     log.item("Free energy", f"{found.free_energy / EV:18.8f} eV = {found.free_energy / RYDBERG:.8f} Ry")
     if model.smearing:
         log.item("Energy at zero smearing", f"{found.energy / EV:18.8f} eV")
-    log.item(
-        "Fermi level" if model.smearing else "Highest occupied level", f"{state.filling.fermi_level / EV:14.4f} eV"
-    )
+    label = "Fermi level" if model.free_occupations else "Highest occupied level"
+    log.item(label, f"{state.filling.fermi_level / EV:14.4f} eV")
     if found.band_gap is not None:
         log.item("Gap on these k-points", f"{found.band_gap / EV:14.4f} eV")
     if found.moments is not None:
         log.item("Magnetic moment", f"{found.moments[0]:14.4f} μB, absolute {found.moments[1]:.4f} μB")
-    if found.band_gap == 0 and model.smearing is None and model.occupations is None:
+    if found.dipole is not None:
+        log.item("Dipole (e Å)", f"{_row(found.dipole / ANGSTROM)} = {np.linalg.norm(found.dipole) / DEBYE:.4f} D")
+    if found.band_gap == 0 and not model.free_occupations and model.occupations is None:
         log.warn("filled and empty bands overlap, so this is a metal and fixed occupations are wrong; use smearing")
     log.heading("  Forces (eV/Å)")
     for number, (species, force) in enumerate(zip(model.structure.species, found.forces, strict=True), 1):
@@ -107,7 +111,7 @@ def report_results(log: Log, model: Model, state: State, found: Observables) -> 
 
 
 def warn_of_too_few_bands(log: Log, model: Model, state: State) -> None:
-    if model.smearing and state.filling and state.filling.needs_more_bands:
+    if model.free_occupations and state.filling and state.filling.needs_more_bands:
         log.warn(
             f"the top band is up to {100 * np.abs(state.filling.fractions[..., -1]).max():.3g} % occupied, so "
             f"{state.bands} bands are too few and these results are off. pw.x keeps its default count in the same way; "

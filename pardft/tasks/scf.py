@@ -1,18 +1,32 @@
-"""`task = "scf"`: the ground state, with its forces and stress."""
+"""`task = "scf"`: the ground state, with its forces and stress. Most other tasks begin or end with this."""
 
 from pardft.io.results import describe_ground_state
-from pardft.scf.observables import observe
-from pardft.tasks.ground_state import GroundState, Job
+from pardft.scf.observables import Observables, observe
+from pardft.tasks.fields import write_fields
+from pardft.tasks.job import Halt, Job
 from pardft.tasks.report import report_results, warn_of_too_few_bands
+from pardft.tasks.surface import describe_surface
 
 
-def run(job: Job) -> int:
-    """Return the exit code."""
-    ground = GroundState(job, job.plan.model)
-    ground.converge()
-    if ground.interrupted:
-        return ground.finish({})
-    found = observe(ground.problem, ground.state)
-    report_results(job.log, job.plan.model, ground.state, found)
-    warn_of_too_few_bands(job.log, job.plan.model, ground.state)
-    return ground.finish(describe_ground_state(ground.state, found))
+def run(job: Job) -> None:
+    ground_state(job)
+
+
+def ground_state(job: Job, tolerance: float | None = None, stage: int = 0) -> Observables:
+    """That of the plan."""
+    job.begin(stage=stage)
+    job.converge(tolerance, required=False)
+    found = observe(job.solution.problem, job.solution.state)
+    publish(job, found)
+    if not job.solution.state.converged:
+        raise Halt(stopped=False)
+    return found
+
+
+def publish(job: Job, found: Observables) -> None:
+    """Put the current stage into the log and the results, and write the fields that were asked for."""
+    model, state = job.solution.problem.model, job.solution.state
+    report_results(job.log, model, state, found)
+    job.results |= describe_ground_state(model, state, found) | describe_surface(job, found)
+    warn_of_too_few_bands(job.log, model, state)
+    write_fields(job, found)

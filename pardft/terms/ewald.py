@@ -4,26 +4,19 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.kernels import kernels
-from pardft.planewave.field import Field
 from pardft.planewave.grid import Grid
-from pardft.terms.term import Contribution, Electrons, Term
+from pardft.terms.term import Contribution, IonicTerm
 
 _REACH = 5.8  # in widths of the Gaussians; both sums are cut where exp(-x²) = 2e-15
 
 
-class Ewald(Term):
+class Ewald(IonicTerm):
     name = "ewald"
 
     def __init__(self, grid: Grid, charges: Array) -> None:
         eta = grid.radius / (2 * _REACH)  # the narrowest Gaussians that the density's sphere holds
         long, short = _long_range(grid, charges, eta), _short_range(grid, charges, eta)
         self.result = Contribution(long.energy + short.energy, long.forces + short.forces, long.stress + short.stress)
-
-    def potential(self, density: Field) -> tuple[float, None]:
-        return self.result.energy, None
-
-    def contribution(self, electrons: Electrons) -> Contribution:
-        return self.result
 
 
 def _long_range(grid: Grid, charges: Array, eta: float) -> Contribution:

@@ -1,6 +1,6 @@
 """E = Σ f ⟨ψ|β_i⟩ D_ij ⟨β_j|ψ⟩, the nonlocal part of the pseudopotentials."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -17,14 +17,17 @@ from pardft.timing import timed
 class NonlocalPseudopotential(Term):
     name = "nonlocal"
 
-    def __init__(self, grid: Grid, species: Mapping[str, FormFactors]) -> None:
+    def __init__(self, grid: Grid, species: Mapping[str, FormFactors], bases: Iterable[Basis]) -> None:
+        """The forms of the projectors are kept for `bases`, and made anew for any other."""
         self.grid, self.species = grid, species
-        self._functions: dict[Basis, CentredFunctions] = {}
+        self._kept: dict[Basis, CentredFunctions | None] = dict.fromkeys(bases)
 
     def _projectors(self, basis: Basis) -> CentredFunctions:
-        if basis not in self._functions:
-            self._functions[basis] = CentredFunctions(basis, {s: f.projectors for s, f in self.species.items()})
-        return self._functions[basis]
+        if (functions := self._kept.get(basis)) is None:
+            functions = CentredFunctions(basis, {label: factors.projectors for label, factors in self.species.items()})
+            if basis in self._kept:
+                self._kept[basis] = functions
+        return functions
 
     def _coupled(self, sites: list[Site], projections: Array) -> Array:
         return np.concatenate([self.species[site.species].coupling @ projections[site.rows] for site in sites])

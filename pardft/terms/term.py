@@ -54,3 +54,15 @@ class Term(ABC):
     @abstractmethod
     def contribution(self, electrons: Electrons) -> Contribution:
         """The whole energy of the term, with forces and stress. Collective over all ranks."""
+
+
+class IonicTerm(Term):
+    """One that does not depend on the electrons."""
+
+    result: Contribution
+
+    def potential(self, density: Field) -> tuple[float, None]:
+        return self.result.energy, None
+
+    def contribution(self, electrons: Electrons) -> Contribution:
+        return self.result

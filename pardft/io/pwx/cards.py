@@ -112,7 +112,7 @@ def read_atoms(parsed: Parsed, keywords: Keywords, lattice: Lattice, labels: lis
     unit = _option(card, ["alat", "bohr", "angstrom", "crystal", "crystal_sg"], "alat")
     if (unit == "crystal_sg") != bool(lattice.group):
         raise Fault(card.line, "crystal_sg and space_group only go together; give both or neither")
-    species, points = [], []
+    species, points, fixed = [], [], []
     spelling = {label.lower(): label for label in labels} | {label: label for label in labels}
     for row in rows:
         if not (label := spelling.get(row.words[0]) or spelling.get(row.words[0].lower())):
@@ -126,13 +126,14 @@ def read_atoms(parsed: Parsed, keywords: Keywords, lattice: Lattice, labels: lis
             images = orbit(lattice.group, images[0], lattice.conventional)
         species += [label] * len(images)
         points += list(images)
+        fixed += [[flag == "0" for flag in row.words[4:7] or "111"]] * len(images)
     lengths = {"alat": lattice.alat, "bohr": 1.0, "angstrom": ANGSTROM}
     positions = np.array(points) * lengths[unit] if unit in lengths else np.array(points) @ lattice.cell
     return {
         "cell": (lattice.cell / ANGSTROM).tolist(),
         "species": species,
         "positions": (positions / ANGSTROM).tolist(),
-    }
+    } | ({"fixed_axes": fixed} if np.any(fixed) else {})
 
 
 def read_kpoints(parsed: Parsed, lattice: Lattice) -> Table:

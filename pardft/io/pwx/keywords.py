@@ -8,22 +8,24 @@ from pardft.io.pwx.syntax import Entry, Fault, Parsed
 from pardft.text import fortran_float
 
 SUPPORTED = {
-    "control": "calculation title pseudo_dir",
+    "control": "calculation title pseudo_dir nstep dt etot_conv_thr forc_conv_thr",
     "system": """ibrav celldm a b c cosab cosac cosbc nat ntyp nbnd tot_charge tot_magnetization
         starting_magnetization ecutwfc ecutrho nr1 nr2 nr3 nosym noinv occupations degauss smearing nspin input_dft
-        space_group uniqueb origin_choice rhombohedral""",
+        space_group uniqueb origin_choice rhombohedral assume_isolated vdw_corr dftd3_version dftd3_threebody""",
     "electrons": "electron_maxstep conv_thr",
+    "ions": "ion_dynamics ion_temperature ion_velocities tempw nraise",
+    "cell": "cell_dynamics press press_conv_thr cell_dofree",
 }
 # These steer pw.x itself, or only matter to something that is refused.
 IGNORED = {
-    "control": """verbosity restart_mode wf_collect nstep iprint tstress tprnfor dt outdir wfcdir prefix lkpoint_dir
-        max_seconds etot_conv_thr forc_conv_thr disk_io nberrycyc gdir nppstr memory point_label_type
+    "control": """verbosity restart_mode wf_collect iprint tstress tprnfor outdir wfcdir prefix lkpoint_dir
+        max_seconds disk_io nberrycyc gdir nppstr memory point_label_type
         symmetry_with_labels vdw_table_name""",
     "system": """starting_charge nr1s nr2s nr3s no_t_rev force_symmorphic use_all_frac starting_spin_angle report
         ecutfock ace exxdiv_treatment x_gamma_extrapolation ecutvcut nqx1 nqx2 nqx3 localization_thr ecfixed q2sigma
         lda_plus_u_kind u_projection_type starting_ns_eigenvalue hubbard_occ dmft_prefix edir emaxpos eopreg eamp
         angle1 angle2 fixed_magnetization lambda esm_bc esm_w esm_efield esm_nfit fcp_mu gcscf_mu gcscf_conv_thr
-        gcscf_beta london_s6 london_c6 london_rvdw london_rcut dftd3_version dftd3_threebody ts_vdw_econv_thr
+        gcscf_beta london_s6 london_c6 london_rvdw london_rcut ts_vdw_econv_thr
         ts_vdw_isolated xdm_a1 xdm_a2 zgate relaxz block block_1 block_2 block_height nbnd_cond degauss_cond
         nelec_cond pol_type la2f""",
     "electrons": """exx_maxstep scf_must_converge adaptive_thr conv_thr_init conv_thr_multi mixing_mode mixing_beta
@@ -31,6 +33,7 @@ IGNORED = {
         diago_david_ndim diago_rmm_ndim diago_rmm_conv diago_gs_nblock diago_full_acc efield efield_cart efield_phase
         startingpot startingwfc tqr""",
 }
+# So do all keywords of these that are not supported.
 IGNORED_NAMELISTS = ("ions", "cell", "fcp", "rism")
 # These change the physics. They are refused unless they have the value that switches them off.
 REFUSED: dict[str, dict[str, Any]] = {
@@ -46,7 +49,7 @@ REFUSED: dict[str, dict[str, Any]] = {
         **dict.fromkeys(
             ["b_field", "qcutz", "sic_gamma", "sci_vb", "sci_cb", "exx_fraction", "screening_parameter"], 0.0
         ),
-        **dict.fromkeys(["constrained_magnetization", "assume_isolated", "vdw_corr"], "none"),
+        "constrained_magnetization": "none",
         "nextffield": 0,
     },
     "electrons": {"real_space": False},
@@ -110,4 +113,5 @@ class Keywords:
 
 
 def _namelist_of(name: str) -> str | None:
-    return next((n for n in SUPPORTED if name in [*SUPPORTED[n].split(), *IGNORED[n].split(), *REFUSED[n]]), None)
+    known = {n: [*SUPPORTED[n].split(), *IGNORED.get(n, "").split(), *REFUSED.get(n, ())] for n in SUPPORTED}
+    return next((namelist for namelist, names in known.items() if name in names), None)

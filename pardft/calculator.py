@@ -1,0 +1,158 @@
+"""pardft as a calculator of ASE."""
+
+import os
+import time
+import warnings
+from itertools import islice
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.abc import GetOutputsMixin
+from ase.calculators.calculator import Calculator, SCFError, all_changes
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from pardft.api import dotted, one_thread
+from pardft.errors import InputError, NotConverged
+from pardft.io.inputs import complete
+from pardft.io.log import Log
+from pardft.io.results import describe_ground_state
+from pardft.io.source import Source
+from pardft.io.structures import describe_atoms
+from pardft.parallel.comm import Comm
+from pardft.parallel.layout import Layout
+from pardft.scf.loop import iterate
+from pardft.scf.observables import observe
+from pardft.scf.populations import populations
+from pardft.scf.solution import Solution
+from pardft.tasks import report
+from pardft.tasks.plan import Plan, make_plan
+from pardft.units import ANGSTROM
+
+_SAME_KPOINTS = 0.15  # the strain up to which the first k-grid is kept, so that energies stay smooth
+_SAME_BOX = 2.0  # Å by which a molecule may outgrow the box that it was given
+_SMALL_MOVE = 1.5  # bohr
+
+
+class _NotConverged(NotConverged, SCFError):
+    """Both pardft's error and ASE's."""
+
+
+class Pardft(Calculator, GetOutputsMixin):
+    """Settings are the keys of an input file: `Pardft(xc="pbe", kpoints={"grid": [4, 4, 4]})`.
+
+    All ranks of `comm`, an mpi4py communicator, make the same calls; the default is all ranks. `log` is a file to
+    append to, or "-" for the screen. Each geometry starts from the orbitals of the one before.
+    """
+
+    implemented_properties: ClassVar = ["energy", "free_energy", "forces", "stress", "magmom", "magmoms", "dipole"]  # type: ignore[misc]
+    discard_results_on_any_change = True
+
+    def __init__(
+        self, *, comm: Any = None, layout: str | None = None, log: str | os.PathLike[str] | None = None, **settings: Any
+    ) -> None:
+        self._world = Comm.world() if comm is None else Comm(comm)
+        self._layout = Layout.parse(layout) if layout else None
+        self._log = Log(self._world.is_root and log is not None, on_screen=log == "-")
+        if log not in (None, "-"):
+            self._log.save_to(Path(log))
+        self._last: tuple[Plan, Solution] | None = None
+        super().__init__(**settings)
+
+    def set(self, **settings: Any) -> Any:
+        """Change whole sections or single top-level keys. A misspelt one is refused at once."""
+        source = Source("Pardft", {})
+        for key, value in dotted(self.parameters | settings):
+            source.set(key, value)
+        if source.settings().task != "scf":
+            raise InputError("Pardft computes ground states, so it has no task; use ASE's tools, or pardft.run")
+        changed = super().set(**settings)
+        self._last = None if changed else self._last
+        return changed
+
+    def _source(self, atoms: Atoms) -> Source:
+        """What was chosen for the last geometry is kept while it fits."""
+        source, atoms = Source("Pardft", {}), atoms.copy()
+        last = self._last[0] if self._last and self._last[0].model.elements == atoms.get_chemical_symbols() else None
+        missing = ~atoms.cell.array.any(axis=1) & ~atoms.pbc
+        source.table["structure"] = structure = describe_atoms(atoms, "Pardft", source.notes)
+        if last and last.model.structure.periodic == tuple(atoms.pbc):
+            old = last.model.structure.cell / ANGSTROM
+            if (np.abs(atoms.cell.array - old)[missing] < _SAME_BOX).all():
+                atoms.cell[missing] = old[missing]
+                structure["cell"] = atoms.cell.tolist()
+            strain = np.abs(np.linalg.solve(old, atoms.cell.array) - np.eye(3)).max()
+            if strain < _SAME_KPOINTS and last.kpoints.grid:
+                source.set("kpoints.grid", list(last.kpoints.grid))
+            if strain < 1e-12:
+                source.set("basis.fft_grid", list(last.discretization.shape))
+        for key, value in dotted(self.parameters):
+            source.set(key, value)
+        return complete(source, Path())
+
+    def _start(self, plan: Plan) -> Solution:
+        """From the last solution, if that was for the same atoms and moments."""
+        last, self._last = self._last, None
+        if not last or any(
+            plan.identity[name] != last[0].identity[name] for name in ("species", "spin", "periodicity")
+        ):
+            report.report_plan(self._log, plan)
+            return plan.solution(self._world)
+        (before, solution), structure = last, plan.model.structure
+        near = np.abs(structure.positions - before.model.structure.positions).max() < _SMALL_MOVE
+        if (
+            near
+            and np.allclose(structure.cell, before.model.structure.cell, 0, 1e-12)
+            and plan.discretization.is_like(before.discretization)
+        ):
+            solution.move(structure)
+            return solution
+        new = plan.solution(self._world)
+        new.state = solution.carried_to(new.problem)
+        return new
+
+    def calculate(
+        self, atoms: Atoms | None = None, properties: Any = ("energy",), system_changes: Any = all_changes
+    ) -> None:
+        if atoms is not None:
+            self.atoms = atoms.copy()
+        self.results, log, start = {}, self._log, time.time()
+        with one_thread():
+            source = self._world.decide(lambda: self._source(self.atoms))
+            plan = make_plan(source, self._world, self._layout)
+            solution = self._start(plan)
+            report.report_iteration_heading(log, plan.model, plan.tolerance)
+            states = iterate(solution.problem, solution.state, solution.mixer, plan.tolerance)
+            for solution.state in islice(states, plan.settings.scf.max_iterations):
+                report.report_iteration(log, solution.state, start)
+            self._last = plan, solution
+            if not solution.state.converged:
+                raise _NotConverged(
+                    f"no self-consistency in {solution.state.iteration} iterations; see scf.max_iterations"
+                )
+            found = observe(solution.problem, solution.state)
+            electrons = populations(solution).sum(axis=1) if plan.model.spins == 2 else np.zeros((len(self.atoms), 1))
+        report.report_results(log, plan.model, solution.state, found)
+        report.warn_of_too_few_bands(log, plan.model, solution.state)
+        if self._world.is_root and not log.active:
+            for warning in [*source.warnings, *plan.discretization.warnings, *log.warnings]:
+                warnings.warn(warning, stacklevel=2)
+        results, kpoints = describe_ground_state(plan.model, solution.state, found), plan.discretization.kpoints
+        kept = ("energy", "free_energy", "forces", "dipole", "fermi_level", "eigenvalues", "occupations")
+        self.results = {name: results[name] for name in kept if name in results} | {
+            "stress": full_3x3_to_voigt_6_stress(results["stress"]),
+            "magmom": results.get("magnetic_moment", 0.0),
+            "magmoms": electrons[:, 0] - electrons[:, -1],
+            "ibz_kpoints": kpoints.points,
+            "kpoint_weights": kpoints.weights,
+        }
+
+    def _outputmixin_get_results(self) -> Any:
+        from ase.outputs import Properties
+
+        return Properties(self.results)
+
+    def get_number_of_iterations(self) -> int:
+        """Of the last self-consistent field."""
+        return self._last[1].state.iteration if self._last else 0

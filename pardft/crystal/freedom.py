@@ -1,0 +1,70 @@
+"""What may move in a relaxation, and a guess at how stiff it is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.crystal.structure import Structure
+from pardft.crystal.symmetry import Operation
+
+STRAINS = ("all", "volume", "shape", "plane", "x", "y", "z", "xy", "xz", "yz", "xyz")
+_REACH = 3.0  # bohr beyond the length of a bond, where its spring has decayed
+_ACROSS = 0.1  # the stiffness across a bond over that along it
+_SOFTEST = 0.003  # hartree/bohr²
+
+
+def allowed_strains(structure: Structure, kind: str) -> Array:
+    """The projector (9, 9) onto the strains of that kind which leave the open directions alone."""
+    inside = structure.along_periodic
+    symmetric = (np.eye(9) + np.eye(9).reshape(3, 3, 9).transpose(1, 0, 2).reshape(9, 9)) / 2
+    every, even = np.kron(inside, inside) @ symmetric, np.outer(inside, inside) / max(np.trace(inside), 1)
+    if kind in ("all", "volume", "shape"):
+        return {"all": every, "volume": even, "shape": every - even}[kind]
+    mask = np.outer([1, 1, 0], [1, 1, 0]) if kind == "plane" else np.diag([axis in kind for axis in "xyz"])
+    values, vectors = np.linalg.eigh(every + np.diag(mask.ravel()))
+    return vectors[:, values > 2 - 1e-9] @ vectors[:, values > 2 - 1e-9].T
+
+
+@dataclass(frozen=True, eq=False)
+class Freedom:
+    axes: Array  # (atoms, 3) whether each atom may move along x, y and z
+    strains: Array | None = None  # the projector onto those that the cell may have
+
+    def is_kept_by(self, structure: Structure, operation: Operation) -> bool:
+        matrix = operation.cartesian(structure)
+        moved = self.axes[operation.images(structure)][:, :, None] * matrix
+        if np.abs(moved - matrix * self.axes[:, None, :]).max() > 1e-4:
+            return False
+        on_strains = np.kron(matrix, matrix)
+        return self.strains is None or np.allclose(on_strains @ self.strains, self.strains @ on_strains, atol=1e-4)
+
+    def hessian(self, structure: Structure, radii: Array, strain_unit: float) -> Array:
+        """Of springs between neighbours, for the positions and then the strain in units of 1 / `strain_unit`.
+
+        Long bonds are soft, as in Badger's rule, and stretched ones more so, as in Fischer and Almlöf, J. Phys. Chem.
+        96, 9768 (1992). `radii` are the atoms' covalent ones.
+        """
+        count = len(radii)
+        total = np.zeros((count + 3, 3, count + 3, 3))
+        for atom, others, vectors in structure.neighbours(2 * radii.max() + _REACH, range(count)):
+            lengths, bonds = np.linalg.norm(vectors, axis=1), radii[atom] + radii[others]
+            stiffness = 1.7 * bonds**-1.9 * np.exp(-1.9 * np.maximum(lengths - bonds, -0.5))
+            shapes = vectors[:, :, None] * vectors[:, None] / lengths[:, None, None] ** 2 + _ACROSS * np.eye(3)
+            springs, levers = stiffness[:, None, None] * shapes, vectors / strain_unit
+            # A bond changes by u(other) - u(atom) + strain·vector, and each is met from both of its ends.
+            total[atom, :, atom] += springs.sum(axis=0)
+            np.subtract.at(total[atom].transpose(1, 0, 2), others, springs)
+            total[atom, :, count:] -= np.einsum("nab,nc->abc", springs, levers)
+            total[count:, :, count:] += np.einsum("nab,nc,nd->acbd", springs, levers, levers) / 2
+        total[count:, :, :count] = total[:count, :, count:].transpose(2, 3, 0, 1)
+        matrix = total.reshape(3 * count + 9, -1)
+        matrix *= np.outer(*2 * [np.append(self.axes, np.ones(9))])
+        if self.strains is None:
+            matrix = matrix[:-9, :-9]
+        else:
+            matrix[-9:], matrix[:, -9:] = self.strains @ matrix[-9:], matrix[:, -9:] @ self.strains
+            matrix[-9:, -9:] = self.strains @ matrix[-9:, -9:]
+        # What may not move, or costs nothing, is made stiff, so that rounding errors do not move it either.
+        values, vectors = np.linalg.eigh(matrix)
+        return (vectors * np.where(values > 1e-9, values + _SOFTEST, 0.1)) @ vectors.T

@@ -1,0 +1,51 @@
+"""Solving at many k-points in a fixed potential, a few at a time, with checkpoints in between."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.planewave.orbitals import Orbitals
+from pardft.scf.problem import Channel
+from pardft.scf.spectrum import Spectrum
+from pardft.tasks.job import Job
+
+_REPORT_EVERY = 5.0  # seconds
+
+# Given the spin, the orbitals and their levels, it returns a row of numbers for each band. Collective over the pool.
+Measure = Callable[[int, Orbitals, Array], Array]
+
+
+def sweep(job: Job, spectrum: Spectrum, points: Array, bands: int, measure: Measure, width: int) -> Array:
+    """The measured rows (spins, k-points, bands, width). A pool holds the orbitals of one k-point at a time."""
+    problem, progress, log = job.solution.problem, job.progress, job.log
+    pools, shape = problem.ranks.k, (problem.model.spins, len(points), bands, width)
+    channels = [Channel(spin, k) for k in range(len(points)) for spin in range(shape[0])]
+    if np.shape(progress.get("table", ())) != shape or not np.array_equal(progress["kpoints"], points):
+        progress |= {"table": np.zeros(shape), "kpoints": points, "done": 0}
+    log.heading(f"{bands} bands at {len(points)} k-points")
+    for first in range(progress["done"], len(channels), pools.size):
+        turn = channels[first : first + pools.size]
+        solved = spectrum.at(points, turn[pools.rank : pools.rank + 1], bands)
+        for part in pools.gather({channel: measure(channel.spin, *found) for channel, found in solved.items()}):
+            for channel, rows in part.items():
+                progress["table"][channel] = rows
+        progress["done"] = done = first + len(turn)
+        if done == len(channels) or time.time() - log.last_line > _REPORT_EVERY:
+            log(f"{100 * done / len(channels):10.0f} % after {time.time() - job.start:.1f} s")
+        job.step_done()
+    return progress["table"]
+
+
+def bands_to_show(job: Job, asked: int | None) -> int:
+    """Unless a number is asked for: the filled bands and half as many again, but at least four more."""
+    problem, filled = job.solution.problem, round(max(job.plan.model.filled_bands))
+    usual = min(filled + max(4, filled // 2), max(problem.discretization.most_bands, 2 * filled))
+    return asked or job.plan.settings.occupations.bands or max(job.solution.state.bands, usual)
+
+
+def band_headings(levels: Array) -> list[str]:
+    """For a table of levels (spins, k-points, bands) with a row for each k-point."""
+    spins = [" up", " down"] if len(levels) == 2 else [""]
+    return [f"{band + 1}{spin} (eV)" for spin in spins for band in range(levels.shape[2])]

@@ -1,0 +1,136 @@
+"""What changes in the electrostatics when the cell is not repeated along some vectors.
+
+The other terms are periodic. This one adds E = ½ ∫∫ ρ (v_open - v_periodic) ρ for the charge ρ of electrons less ions.
+The difference of the interactions is smooth, so ρ may be blurred and put on a coarse grid. That is cut open in the
+vacuum and padded, and v_open is the truncated interaction of Rozzi et al., Phys. Rev. B 73, 205119 (2006). Thanks to
+the padding the charge may fill the cell, and not only half of it.
+"""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.crystal.structure import Structure
+from pardft.planewave.field import Field
+from pardft.planewave.grid import Grid
+from pardft.planewave.sphere import fft_size
+from pardft.terms.term import Contribution, Electrons, Term
+from pardft.timing import timed
+
+_RADIUS = 4.6  # 1/bohr, of the coarse sphere
+_BLUR = 5.5  # that radius times the Gaussian's width; its transform is down to 3e-7 there
+
+
+def _reach(structure: Structure) -> float:
+    """The longest distance across the open directions of the cell."""
+    across = structure.cell @ (np.eye(3) - structure.along_periodic)
+    return float(np.linalg.norm(np.array(list(product((1, -1), repeat=3))) @ across, axis=1).max())
+
+
+def truncated_coulomb(structure: Structure, vectors: Array) -> Array:
+    """The transform, at wave vectors (3, n), of a 1/r that ends beyond the cell's reach across its open directions."""
+    reach, squares = _reach(structure), np.einsum("in,in->n", vectors, vectors)
+    along = np.linalg.norm(structure.along_periodic @ vectors, axis=0)
+    flat, origin = along < 1e-9, squares < 1e-18
+    x, y = np.sqrt(np.maximum(squares - along**2, 0)) * reach, np.where(flat, 1, along * reach)
+    if not any(structure.periodic):
+        shape, at_origin = 1 - np.cos(x), 2 * np.pi * reach**2
+    elif sum(structure.periodic) == 2:
+        shape = 1 + np.where(flat, -x * np.sin(x) - np.cos(x), np.exp(-y) * (x / y * np.sin(x) - np.cos(x)))
+        at_origin = -2 * np.pi * reach**2
+    else:
+        from scipy.special import j0, j1, k0, k1
+
+        shape = 1 + x * j1(x) * np.where(flat, -np.log(reach), k0(y)) - j0(x) * np.where(flat, 1, y * k1(y))
+        at_origin = np.pi * reach**2 * (1 - 2 * np.log(reach))
+    return np.where(origin, at_origin, 4 * np.pi * shape / np.where(origin, 1, squares))
+
+
+class OpenBoundaries(Term):
+    name = "open boundaries"
+
+    def __init__(self, grid: Grid, charges: Array) -> None:
+        structure = grid.structure
+        self.grid, self.charges, self.coarse = grid, charges, grid.coarse(_RADIUS)
+        coarse, shape = self.coarse, np.array(self.coarse.shape)
+        self.selection = slice(None) if coarse is grid else coarse.in_parent
+        self.variance = (_BLUR / coarse.radius) ** 2
+        self.blur = np.exp(-self.variance * coarse.norms**2 / 2)
+        self.ions = coarse.structure_factor(np.arange(len(charges)), charges) / structure.volume
+
+        needed = np.ceil(shape * (1 + structure.is_open * _reach(structure) / structure.heights) - 1e-3)
+        wide = np.array([fft_size(int(n)) for n in needed])
+        cell = structure.cell * (wide / shape)[:, None]
+        radius = min(coarse.radius, *(np.pi * (wide - 0.01) / np.linalg.norm(cell, axis=1)))
+        self.padded = Grid(replace(structure, cell=cell), radius, tuple(wide.tolist()), grid.ranks)
+        self.first = np.ceil(structure.corner * shape - 1e-6).astype(int)  # the grid point at which the cell begins
+        self.open_coulomb = truncated_coulomb(structure, self.padded.vectors)
+        self.periodic_coulomb = 4 * np.pi * coarse.inverse_squares()
+
+    def _pad(self, values: Array) -> Array:
+        """From this rank's planes of the coarse grid to those of the padded one."""
+        part = np.roll(self.coarse.whole(values), -self.first[::-1], (0, 1, 2))[self.padded.planes]
+        padded = np.zeros(self.padded.local_shape, values.dtype)
+        padded[tuple(map(slice, part.shape))] = part
+        return padded
+
+    def _crop(self, padded: Array) -> Array:
+        whole = np.zeros(self.coarse.shape[::-1], padded.dtype)
+        part = whole[self.padded.planes]
+        part[:] = padded[tuple(map(slice, part.shape))]
+        return np.roll(self.grid.comm.sum(whole), self.first[::-1], (0, 1, 2))[self.coarse.planes]
+
+    def _charge(self, density: Field) -> Array:
+        return density.scalar[self.selection] - self.ions
+
+    @timed("open boundaries")
+    def _solve(self, charge: Array) -> tuple[float, Array, Array]:
+        """The energy, the potential on the coarse sphere, and the blurred charge on the padded one."""
+        coarse, blurred = self.coarse, charge * self.blur
+        spread = self.padded.to_fourier(self._pad(coarse.to_real(blurred)))
+        potential = coarse.to_fourier(self._crop(self.padded.to_real(self.open_coulomb * spread)))
+        potential = (potential - self.periodic_coulomb * blurred) * self.blur
+        # The background gives the difference of the interactions a curvature, through which blurring shifts it.
+        potential[coarse.origin] += 4 * np.pi * self.variance * charge[coarse.origin]
+        return coarse.total((charge.conj() * potential).real) * coarse.structure.volume / 2, potential, spread
+
+    def _as_field(self, potential: Array) -> Field:
+        coefficients = np.zeros((1, len(self.grid)), complex)
+        coefficients[0, self.selection] = potential
+        return Field(self.grid, coefficients)
+
+    def potential(self, density: Field) -> tuple[float, Field]:
+        energy, potential, _ = self._solve(self._charge(density))
+        return energy, self._as_field(potential)
+
+    def contribution(self, electrons: Electrons) -> Contribution:
+        coarse, padded, structure = self.coarse, self.padded, self.grid.structure
+        charge = self._charge(electrons.density)
+        energy, potential, spread = self._solve(charge)
+        forces = self.charges[:, None] * coarse.structure_gradient(np.arange(len(self.charges)), potential.conj())
+
+        # Strain changes the volume, the blurring, and both interactions.
+        periodic = np.abs(charge * self.blur) ** 2 * self.periodic_coulomb * coarse.inverse_squares()
+        stress = coarse.tensor_total(self.variance * (charge.conj() * potential).real - periodic)
+        powers = np.abs(spread) ** 2 * padded.structure.volume / 2
+
+        def open_energy(strained: Structure) -> float:
+            vectors = np.linalg.solve(strained.cell, structure.cell) @ padded.vectors
+            return padded.total(powers * truncated_coulomb(strained, vectors))
+
+        stress += structure.stress_of(open_energy) - energy / structure.volume * np.eye(3)
+        return Contribution(energy, forces, stress, self._as_field(potential))
+
+    def dipole(self, density: Field) -> Array:
+        """Across the open directions, about the centre of the ions' charge, with electrons counting as negative."""
+        coarse, structure = self.coarse, self.grid.structure
+        charge = -coarse.whole(coarse.to_real(self._charge(density) * self.blur)) * coarse.point_volume
+        centre = np.average(structure.in_one_piece().fractional, axis=0, weights=self.charges)
+        moments = np.zeros(3)
+        for axis in np.flatnonzero(structure.is_open):
+            count, first = coarse.shape[axis], self.first[axis]
+            places = ((np.arange(count) - first) % count + first) / count
+            moments[axis] = np.moveaxis(charge, 2 - axis, 0).reshape(count, -1).sum(axis=1) @ (places - centre[axis])
+        return moments @ structure.cell @ (np.eye(3) - structure.along_periodic)
