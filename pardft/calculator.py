@@ -139,9 +139,10 @@ class Pardft(Calculator, GetOutputsMixin):
             for warning in [*source.warnings, *plan.discretization.warnings, *log.warnings]:
                 warnings.warn(warning, stacklevel=2)
         results, kpoints = describe_ground_state(plan.model, solution.state, found), plan.discretization.kpoints
-        kept = ("energy", "free_energy", "forces", "dipole", "fermi_level", "eigenvalues", "occupations")
+        kept = ("energy", "free_energy", "forces", "dipole", "eigenvalues", "occupations")
         self.results = {name: results[name] for name in kept if name in results} | {
             "stress": full_3x3_to_voigt_6_stress(results["stress"]),
+            "fermi_level": results["fermi_level"] + 1e-9,  # ASE counts only the levels below it as occupied
             "magmom": results.get("magnetic_moment", 0.0),
             "magmoms": electrons[:, 0] - electrons[:, -1],
             "ibz_kpoints": kpoints.points,

@@ -11,15 +11,13 @@ from types import SimpleNamespace
 
 import pytest
 
+from pardft import Stopped, run
 from pardft.io.source import Source
 from pardft.parallel.comm import Comm
-from pardft.parallel.layout import Layout, ProcessGrid
-from pardft.scf.guess import atomic_density
+from pardft.parallel.layout import Layout
 from pardft.scf.loop import iterate
-from pardft.scf.mixing import Mixer
 from pardft.scf.observables import observe
-from pardft.scf.problem import KohnSham
-from pardft.scf.state import State
+from pardft.tasks.job import Job
 from pardft.tasks.plan import make_plan
 
 ROOT = Path(__file__).parents[1]
@@ -29,6 +27,8 @@ ENVIRONMENT = os.environ | {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
     "OMPI_MCA_odls_base_sigkill_timeout": "0",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
@@ -95,19 +95,16 @@ def source_of(table, **changes):
 def set_up(source, world=None, layout=None):
     world = world or Comm()
     plan = make_plan(source, world, layout)
-    problem = KohnSham(plan.model, plan.discretization, ProcessGrid(world, plan.layout))
-    keys = plan.settings.scf
-    mixer = Mixer(problem.grid, plan.model.spins, keys.damping, plan.workload.history, keys.screening)
-    state = State(atomic_density(plan.model, problem.atoms), plan.discretization.bands)
-    return SimpleNamespace(plan=plan, problem=problem, mixer=mixer, state=state)
+    solution = plan.solution(world)
+    return SimpleNamespace(plan=plan, problem=solution.problem, mixer=solution.mixer, state=solution.state)
 
 
-def converge(run, tolerance=1e-13):
-    for run.state in iterate(run.problem, run.state, run.mixer, tolerance):  # noqa: B020
-        assert run.state.iteration < 80
-    run.found = observe(run.problem, run.state)
-    run.energy, run.forces, run.stress = run.found.free_energy, run.found.forces, run.found.stress
-    return run
+def converge(case, tolerance=1e-13):
+    for case.state in iterate(case.problem, case.state, case.mixer, tolerance):  # noqa: B020
+        assert case.state.iteration < 80
+    case.found = observe(case.problem, case.state)
+    case.energy, case.forces, case.stress = case.found.free_energy, case.found.forces, case.found.stress
+    return case
 
 
 def solve(table, world=None, layout=None, tolerance=1e-13, **changes):
@@ -129,6 +126,34 @@ def write_toml(path, table):
 
     path.write_text("".join(lines(table | {"pseudopotentials": {"directory": str(PSEUDOS)}})))
     return path
+
+
+def task(folder, table, world=None, layout=None, restart=False, **changes):
+    """The results of a whole run in this process, on one rank unless a `world` is given."""
+    world = world or Comm()
+    world.decide(lambda: folder.mkdir(exist_ok=True) or write_toml(folder / "input.toml", table))
+    settings = {key.replace("__", "."): value for key, value in changes.items()}
+    options = {"output": folder, "restart": restart, "layout": layout and str(layout), "comm": world.mpi, "quiet": True}
+    return run(folder / "input.toml", settings, **options)
+
+
+def cut_off(folder, table, when, world=None, layout=None, **changes):
+    """Run until `when(job)` holds after some step, and stop as if signalled."""
+    count_step = Job._count_step
+
+    def watched(job, **options):
+        count_step(job, **options)
+        job.stop.signals = ["a test"] * bool(job.stop.signals or when(job))
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(Stopped):
+        patch.setattr(Job, "_count_step", watched)
+        task(folder, table, world, layout, **changes)
+
+
+def some_layouts():
+    """All on two ranks; on more, one that splits the pools unevenly or two ways."""
+    size = Comm.world().size
+    return layouts() if size < 3 else [Layout(g=3) if size == 3 else Layout(k=size // 2, band=2)]
 
 
 def command(*arguments, ranks=1, program=("-m", "pardft")):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from ase.eos import EquationOfState
-from support import ALUMINIUM, pardft, results_in, write_toml
+from support import ALUMINIUM, cut_off, pardft, results_in, write_toml
 
 from pardft.crystal.eos import Minimum, birch_murnaghan, fit_birch_murnaghan, fit_murnaghan, murnaghan
 
@@ -32,12 +32,7 @@ def test_a_scan_that_is_cut_off_goes_on_and_its_pressures_are_the_slope(tmp_path
         84, rel=0.15
     )
 
-    stop_at_third = (
-        "import os, pardft.tasks.eos as e; from pardft.cli.main import main; real = e.GroundState\n"
-        "e.GroundState = lambda job, m, p: (p['current'] == 2 and os.kill(os.getpid(), 15), real(job, m, p))[1]\n"
-        "raise SystemExit(main())"
-    )
-    assert pardft(path, "--output", tmp_path / "cut", program=("-c", stop_at_third)).returncode == 75
+    cut_off(tmp_path / "cut", SCAN, lambda job: job.progress["current"] == 2)
     assert pardft(tmp_path / "cut" / "checkpoint.h5", "--layout=g=3", ranks=3).returncode == 0
     cut = results_in(tmp_path / "cut")
     assert cut["eos"]["free_energies_per_atom"] == pytest.approx(eos["free_energies_per_atom"], abs=1e-6)

@@ -56,7 +56,7 @@ SPELLINGS = {
     "case": lambda t: (
         t.replace("ibrav", "IBRAV").replace("&system", "&SYSTEM").replace("K_POINTS auto", "k_points AUTO")
     ),
-    "numbers": lambda t: t.replace("1e-8", "1.D-8").replace("0.25 0.25 0.25", "1/4 .25d0 (3-2)/2^2 0 1 1"),
+    "numbers": lambda t: t.replace("1e-8", "1.D-8").replace("0.25 0.25 0.25", "1/4 .25d0 (3-2)/2^2 1 1 1"),
     "options": lambda t: t.replace("crystal", "{ crystal }").replace(" automatic", "(automatic)"),
     "tabs": lambda t: t.replace("\n ", "\n\t").replace(" = ", "\t=\t").replace(" 2 2 2 ", "2,2,2\n"),
     "switched off": lambda t: t.replace("nat", "noncolin=.F., vdw_corr='None', Hubbard_U(1)=0, ecutrho=40, nat"),
@@ -118,7 +118,7 @@ def test_every_keyword_of_the_input_description_is_known():
     """ASE carries the list of Quantum ESPRESSO's INPUT_PW."""
     from ase.io.espresso_namelist.keys import pw_keys
 
-    for namelist in SUPPORTED:
+    for namelist in IGNORED:
         groups = SUPPORTED[namelist].split(), IGNORED[namelist].split(), list(REFUSED[namelist])
         known = [name for group in groups for name in group]
         assert set(pw_keys[namelist]) <= set(known) and len(known) == len(set(known))
@@ -137,7 +137,7 @@ def test_ignored_keywords_are_listed():
         (with_system("noncolin = .true."), "line 9: noncolin = .true. is not supported"),
         (with_system("Hubbard_U(2) = 4"), "hubbard_u = 4 is not supported"),
         (with_system("assume_isolated = 'esm'"), "assume_isolated"),
-        (with_system("occupations = 'tetrahedra'"), "tetrahedra"),
+        (with_system("occupations = 'tetrahedra_opt'"), "tetrahedra_opt"),
         (with_system("input_dft = 'vdw-df'"), "line 9, input_dft: 'vdw-df' is not supported"),
         (with_system("nspin = 4"), "nspin = 4"),
         (with_system("ecutwfx = 4"), "unknown keyword ecutwfx; did you mean 'ecutwfc'"),
@@ -229,3 +229,38 @@ def test_the_answer_of_pw_x(name, shared):
     assert run.energy * 27.211386246 == pytest.approx(reference["free_energy"], abs=3e-4)
     assert np.allclose(run.forces * 51.422067, reference["forces"], atol=2e-4)
     assert np.allclose(run.stress * 183.631536, reference["stress"], atol=1e-4)
+
+
+def test_the_keywords_of_other_calculations_are_translated_with_their_units():
+    def settings(calculation, control="", rest="", system=""):
+        text = (
+            with_system(system)
+            .replace("'scf'", f"'{calculation}', {control}")
+            .replace("ATOMIC_SPECIES", f"{rest}\nATOMIC_SPECIES")
+        )
+        return read_pwx(text, "test").settings()
+
+    relax = settings("vc-relax", "forc_conv_thr=2d-4", "&cell\npress=100, cell_dofree='volume'\n/").relax
+    assert (relax.force, relax.pressure * 29421.0157, relax.steps) == pytest.approx(
+        (1e-4, 10, 50)
+    ) and relax.strain == "volume"
+    md = settings("md", "dt=10, nstep=7", "&ions\nion_temperature='svr', nraise=5\n/").md
+    assert (md.time_step, md.coupling_time, md.steps, md.temperature / 3.1668116e-6) == pytest.approx((20, 100, 7, 300))
+    held = read_pwx(CLEAN.replace("0.25 0.25 0.25", "0.25 0.25 0.25 0 1 1"), "test").settings().structure
+    assert held.fixed_axes == ((False,) * 3, (True, False, False))
+    assert settings("nscf", system="nbnd=11").dos.bands == 11 and settings("bands", system="nbnd=9").bands.count == 9
+    sheet = settings(
+        "scf",
+        rest="&ions\nion_dynamics='langevin'\n/",
+        system="assume_isolated='2D', vdw_corr='dft-d3', dftd3_version=4",
+    )
+    assert sheet.structure.periodic == (True, True, False) and vars(sheet.dispersion) == {
+        "method": "d3-bj",
+        "three_body": True,
+    }
+    for calculation, rest, system in [
+        ("md", "&ions\nion_temperature='andersen'\n/", ""), ("vc-relax", "&cell\ncell_dofree='z'\n/", ""),
+        ("scf", "", "assume_isolated='esm'"), ("scf", "", "vdw_corr='xdm'"), ("vc-md", "", ""),
+    ]:  # fmt: skip
+        with pytest.raises(InputError, match="not supported"):
+            settings(calculation, rest=rest, system=system)

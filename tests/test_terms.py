@@ -19,6 +19,7 @@ from pardft.scf.discretization import Discretization
 from pardft.scf.hamiltonian import Hamiltonian
 from pardft.scf.model import Model
 from pardft.scf.problem import KohnSham
+from pardft.terms.dispersion import D3
 from pardft.terms.ewald import Ewald
 from pardft.terms.term import Electrons
 from pardft.xc.functional import functional
@@ -45,10 +46,13 @@ PSEUDOS = {"Li": made_up_ion("Li", 3, [1, 0, 2, 1, 3, 0], core=True), "H": made_
 
 def contributions(case, ranks, positions=POSITIONS, strain=0.0, shift=0.0):
     """Each term for fixed coefficients; with `shift`, of orbitals moved along a fixed direction."""
-    xc, spins, points = case
+    xc, spins, points, more = case
     deformation = np.eye(3) + strain
-    structure = Structure(CELL @ deformation, ("Li", "H", "Li"), positions @ deformation)
-    model = Model(structure, PSEUDOS, functional(xc), moments=np.zeros(3) if spins == 2 else None)
+    structure = Structure(
+        CELL @ deformation, ("Li", "H", "Li"), positions @ deformation, more.get("periodic", (True,) * 3)
+    )
+    extras = {name: value for name, value in more.items() if name != "periodic"}
+    model = Model(structure, PSEUDOS, functional(xc), moments=np.zeros(3) if spins == 2 else None, **extras)
     kpoints = KPoints(np.array(points), np.full(len(points), 1 / len(points)))
     basis = Discretization(3.1, 14.0, (12, 10, 12), Symmetry.none(), kpoints, BANDS, BANDS)
     problem = KohnSham(model, basis, ranks)
@@ -95,14 +99,20 @@ def check_derivatives(case, ranks):
     by_shift, by_move = differences(shift=(0, 1)), differences(positions=(POSITIONS, move))
     by_strain = differences(strain=(0, strain))
     for i, (term, part) in enumerate(zip(problem.terms, parts, strict=True)):
-        assert abs(part.energy) > 1e-3, term.name
+        assert abs(part.energy) > 1e-4, term.name
         assert slopes[i] == pytest.approx(by_shift[i], abs=1e-7), term.name
         assert -np.sum(part.forces * move) == pytest.approx(by_move[i], abs=1e-7), term.name
         work = np.sum(part.stress * strain) * problem.model.structure.volume
         assert work == pytest.approx(by_strain[i], abs=1e-6), term.name
 
 
-CASES = [("lda", 1, [[0.0, 0, 0]]), ("pbe", 2, [[0.1, 0.2, -0.3], [0, 0, 0]]), ("blyp", 1, [[0.5, 0, 0.25]])]
+GAMMA, TWO_POINTS = [[0.0, 0, 0]], [[0.1, 0.2, -0.3], [0, 0, 0]]
+CASES = [
+    ("lda", 1, GAMMA, {"periodic": (False,) * 3, "dispersion": D3("d3-bj", "pbe", True)}),
+    ("pbe", 2, TWO_POINTS, {"periodic": (True, True, False)}),
+    ("blyp", 1, [[0.5, 0, 0.25]], {"dispersion": D3("d3", "blyp", False)}),
+    ("pbesol", 1, GAMMA, {"periodic": (False, True, False)}),
+]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case[0])

@@ -154,6 +154,14 @@ def find_symmetry(
     )
 
 
+def conventional_axes(structure: Structure) -> Array:
+    """The vectors of the conventional cell in terms of the structure's own."""
+    found = _dataset(
+        structure.cell, structure.fractional % 1, np.unique(structure.species, return_inverse=True)[1], 1e-3
+    )
+    return np.eye(3) if found is None else np.linalg.inv(found.transformation_matrix).T
+
+
 def lattice_rotations(structure: Structure, tolerance: float) -> Array:
     """The point group (operations, 3, 3) of the empty lattice."""
     found = _dataset(structure.cell, np.zeros((1, 3)), np.zeros(1, int), tolerance)

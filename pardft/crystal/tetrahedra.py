@@ -47,7 +47,7 @@ class Tetrahedra:
 
     def _weights(self, levels: Array, accurate: bool) -> Array:
         if self.quadratic:
-            return quadratic_weights(levels, self.corners, 10 if accurate else 5)
+            return quadratic_weights(levels, self.corners, 14 if accurate else 5)
         return linear_weights(levels, self.method == CORRECTED)
 
     def below(self, band: Array, energies: Array, accurate: bool = False) -> Array:

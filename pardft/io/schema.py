@@ -280,7 +280,11 @@ def validate(table: Table, where: Callable[[str], str], cls: Any = Settings, pre
         dotted = prefix + name
         if name not in known:
             elsewhere = [full for full, entry in all_keys() if entry.name == name.lower()]
-            remedy = f"did you mean '{elsewhere[0]}'?" if elsewhere else suggestion(name, known)
+            remedy = (
+                f"did you mean '{elsewhere[0]}'?"
+                if elsewhere and not isinstance(value, dict)
+                else suggestion(name, known)
+            )
             raise InputError(f"{where(dotted)}: unknown key; {remedy}")
         entry = known[name]
         if not entry.metadata:

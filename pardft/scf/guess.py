@@ -39,7 +39,7 @@ def atomic_density(model: Model, atoms: Superposition) -> Field:
 
 
 def rebonded(problem: KohnSham, old: Structure, stored: Array) -> Field:
-    """The problem's atoms plus the bonds of an `old` structure, whose density is `stored` at the same Miller indices."""
+    """The problem's atoms plus the bonds of an `old` structure, whose density is `stored` on the same grid."""
     model = problem.model
     stored = stored * old.volume / model.structure.volume
     old_places = replace(model.structure, positions=old.fractional @ model.structure.cell)

@@ -40,6 +40,21 @@ def magnetic_moments(density: Field) -> tuple[float, float] | None:
     return density.grid.integrate(magnetization), density.grid.integrate(np.abs(magnetization))
 
 
+def pulay_stress(problem: KohnSham, state: State) -> float:
+    """A rough estimate of the tension that comes from the finite cutoff. Collective.
+
+    It is -(2 E_cut / 3Ω) dE/dE_cut (Francis and Payne, J. Phys.: Condens. Matter 2, 4395 (1990)), and the last plane
+    waves have lowered the energy by about their own kinetic energy.
+    """
+    assert state.filling is not None
+    share, gain = 0.04, 0.0
+    for channel, orbitals in state.orbitals.items():
+        kinetic = orbitals.basis.kinetic
+        outer = kinetic * (kinetic > (1 - share) * problem.discretization.cutoff)
+        gain += orbitals.momentum_distribution(state.filling.weights[channel]) @ outer
+    return float(2 * problem.ranks.world.sum(gain) / (3 * share * problem.model.structure.volume))
+
+
 @timed("forces and stress")
 def observe(problem: KohnSham, state: State) -> Observables:
     """Evaluate the Kohn-Sham functional for the state's orbitals, which are made orthonormal to double precision."""

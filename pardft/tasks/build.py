@@ -228,15 +228,20 @@ def choose_cutoff(source: Source, settings: Settings, model: Model) -> float:
     """The input's, or the highest that a species needs: by the library's table, or by the atom's own orbitals."""
     if settings.basis.cutoff:
         return settings.basis.cutoff
+    # The stress converges later than the energy.
+    precision = (
+        {"fast": "normal"}.get(settings.precision, "precise") if settings.task == "vc-relax" else settings.precision
+    )
 
     def needed(species: str) -> float:
         pseudo, version = model.pseudos[species], settings.pseudopotentials.library
         if version and source.pseudo_files[species][0].startswith(LIBRARY_PREFIX):
-            return library_cutoff(pseudo.element, version, settings.precision)
-        return needed_cutoffs(with_atomic_orbitals(pseudo))[settings.precision]
+            return library_cutoff(pseudo.element, version, precision)
+        return needed_cutoffs(with_atomic_orbitals(pseudo))[precision]
 
     hardest = max(model.pseudos, key=needed)
     source.notes.append(
         f"chose the cutoff of {needed(hardest):g} Ha that {hardest} needs for precision = {settings.precision}"
+        + " when the cell changes" * (precision != settings.precision)
     )
     return needed(hardest)

@@ -53,7 +53,7 @@ def run(job: Job) -> None:
     count = bands_to_show(job, keys.bands)
     table = sweep(job, Spectrum(job.solution, 1e-7), zone.kpoints.points, count, measure, 1 + len(shells))
     levels = table[..., 0]
-    edges = zone.edges(levels.min() - zone.margin, levels.max() + zone.margin)
+    edges = zone.edges(levels.min() - zone.margin, levels[..., -1].min() + zone.margin)
     states = np.zeros((spins, len(edges) - 1, 1 + len(shells)))
     for spin, band in list(np.ndindex(spins, count))[world.rank :: world.size]:
         values = np.column_stack([np.ones(len(zone.kpoints)), table[spin, :, band, 1:]])

@@ -44,7 +44,7 @@ def write_fields(job: Job, found: Observables) -> None:
     """One at a time, through the root. Collective."""
     model = job.solution.problem.model
     for name, grid, values in _requested(job, found):
-        planes = list(grid.comm.funnel([values]))
+        planes = [part for (part,) in grid.comm.funnel([(values,)])]
         path = job.output.path / f"{name}.{job.plan.settings.output.format}"
         grid.comm.decide(lambda: write_volume(path, model.structure, model.elements, np.concatenate(planes)))  # noqa: B023
         job.log.item("Wrote", path)

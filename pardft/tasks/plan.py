@@ -150,6 +150,8 @@ def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: 
     )
     _check_outputs(source, settings, found)
     work, layout = fitted(len(found.kpoints), found.bands, found.shape, len(found.symmetry) > 1)
-    tolerance = settings.scf.tolerance or PRECISIONS[settings.precision].tolerance * len(model.structure.species)
+    # Charge that moves across a slab hardly changes the energy, but shifts the vacuum levels.
+    share = len(model.structure.species) * (0.01 if sum(model.structure.periodic) == 2 else 1)
+    tolerance = settings.scf.tolerance or PRECISIONS[settings.precision].tolerance * share
     identity = identity_of(model, settings, found, kpoints)
     return Plan(source, settings, model, found, work, layout, tolerance, identity, kpoints, freedom, given_layout)

@@ -12,7 +12,8 @@ from pardft.parallel.comm import Comm
 from pardft.parallel.machine import peak_memory
 from pardft.scf.memory import checkpoint_bytes, peak_bytes
 from pardft.scf.model import Model
-from pardft.scf.observables import Observables
+from pardft.scf.observables import Observables, pulay_stress
+from pardft.scf.problem import KohnSham
 from pardft.scf.state import State
 from pardft.tasks.plan import Plan
 from pardft.units import ANGSTROM, DEBYE, EV, GPA, RYDBERG
@@ -117,6 +118,12 @@ def warn_of_too_few_bands(log: Log, model: Model, state: State) -> None:
             f"{state.bands} bands are too few and these results are off. pw.x keeps its default count in the same way; "
             "for the right answer set nbnd, or add --set occupations.add_bands=true"
         )
+
+
+def warn_of_pulay_stress(log: Log, problem: KohnSham, state: State, limit: float) -> None:
+    """Collective."""
+    if (stress := pulay_stress(problem, state)) > limit and any(problem.model.structure.periodic):
+        log.warn(f"the stress has an error of roughly {stress / GPA:.2g} GPa from the cutoff; raise that if it matters")
 
 
 def report_cost(log: Log, world: Comm, start: float) -> None:

@@ -4,8 +4,9 @@ from pardft.io.results import describe_ground_state
 from pardft.scf.observables import Observables, observe
 from pardft.tasks.fields import write_fields
 from pardft.tasks.job import Halt, Job
-from pardft.tasks.report import report_results, warn_of_too_few_bands
+from pardft.tasks.report import report_results, warn_of_pulay_stress, warn_of_too_few_bands
 from pardft.tasks.surface import describe_surface
+from pardft.units import GPA
 
 
 def run(job: Job) -> None:
@@ -29,4 +30,7 @@ def publish(job: Job, found: Observables) -> None:
     report_results(job.log, model, state, found)
     job.results |= describe_ground_state(model, state, found) | describe_surface(job, found)
     warn_of_too_few_bands(job.log, model, state)
+    warn_of_pulay_stress(
+        job.log, job.solution.problem, state, (1 if job.plan.settings.task == "vc-relax" else 10) * GPA
+    )
     write_fields(job, found)

@@ -7,6 +7,7 @@ from pardft.atom.configuration import atomic_number, ground_state
 from pardft.atom.scf import solve_atom
 from pardft.crystal.elements import element_of
 from pardft.crystal.structure import Structure
+from pardft.crystal.symmetry import conventional_axes
 from pardft.errors import InputError
 from pardft.io.log import Log
 from pardft.io.output import OutputFolder
@@ -58,7 +59,7 @@ def powder_pattern(structure: Structure, wavelength: float, largest_angle: float
         for peak, h in zip(peaks, heights, strict=True)
         if h > _FAINTEST
     ]
-    first = [peak[0] for peak in peaks]
+    first, miller = [peak[0] for peak in peaks], np.rint(miller @ conventional_axes(structure).T).astype(int)
     return {
         "wavelength": wavelength / ANGSTROM,
         "angles": np.degrees(2 * theta[first]),
@@ -85,7 +86,8 @@ def run_without_electrons(source: Source, output: OutputFolder | None, log: Log)
     headings = ["2θ (degrees)", "d (Å)", "intensity", "multiplicity", "h", "k", "l"]
     columns = list(pattern.values())[1:]
     log.heading(
-        f"Powder pattern of {structure.formula} at {keys.wavelength / ANGSTROM:g} Å; h, k, l are of the input's cell"
+        f"Powder pattern of {structure.formula} at {keys.wavelength / ANGSTROM:g} Å; h, k, l are of the "
+        "conventional cell"
     )
     log(format_table(headings, columns, 5))
     for warning in source.warnings:

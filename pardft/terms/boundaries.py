@@ -127,7 +127,7 @@ class OpenBoundaries(Term):
         """Across the open directions, about the centre of the ions' charge, with electrons counting as negative."""
         coarse, structure = self.coarse, self.grid.structure
         charge = -coarse.whole(coarse.to_real(self._charge(density) * self.blur)) * coarse.point_volume
-        centre = np.average(structure.in_one_piece().fractional, axis=0, weights=self.charges)
+        centre = np.average(structure.in_one_piece().fractional, axis=0, weights=np.abs(self.charges))
         moments = np.zeros(3)
         for axis in np.flatnonzero(structure.is_open):
             count, first = coarse.shape[axis], self.first[axis]

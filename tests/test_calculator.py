@@ -1,0 +1,100 @@
+"""ASE's own tools on the calculator. They run on one rank, and again on all."""
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk
+from ase.calculators.calculator import SCFError
+from ase.calculators.fd import calculate_numerical_forces
+from ase.constraints import FixAtoms
+from ase.dft.bandgap import bandgap
+from ase.mep import NEB
+from ase.optimize import BFGS
+from ase.vibrations import Vibrations
+from support import MAGNET, PSEUDOS, task
+
+import pardft
+from pardft import InputError, Pardft
+from pardft.parallel.comm import Comm
+
+SETTINGS = {"xc": "lda", "basis": {"cutoff": "7 Ha"}, "pseudopotentials": {"directory": PSEUDOS}}
+FIXED = SETTINGS | {"occupations": {"smearing": "none"}, "kpoints": {"grid": (1, 1, 1)}}
+ranks = pytest.mark.parametrize("on", ["one rank", pytest.param("all ranks", marks=pytest.mark.mpi(min_size=2))])
+
+
+@ranks
+def test_an_optimiser_and_vibrations(on, common_path):
+    atoms = Atoms("H2", [[0, 0, 0], [0, 0, 0.9]], cell=[4, 4, 5], pbc=True, calculator=Pardft(**FIXED))
+    assert BFGS(atoms, logfile=None).run(fmax=0.005, steps=12)
+    assert atoms.get_distance(0, 1) == pytest.approx(0.82, abs=0.05) and atoms.calc.get_number_of_iterations() < 4
+    vibrations = Vibrations(atoms, name=common_path / "vibrations")
+    vibrations.run()
+    Comm.world().sum(0)
+    energies = []
+    for step in (0.01, -0.02, 0.01):
+        atoms.positions[1, 2] += step
+        energies.append(atoms.get_potential_energy())
+    stiffness = (energies[0] + energies[1] - 2 * energies[2]) / 0.01**2
+    assert vibrations.get_frequencies()[-1].real == pytest.approx(521.47 * np.sqrt(stiffness / 0.504), rel=0.01)
+
+
+@ranks
+def test_a_nudged_elastic_band_finds_the_saddle_between_two_atoms(on):
+    def chain(z):
+        atoms = Atoms(
+            "H3", [[0, 0, 0], [0, 0, z], [0, 0, 2.6]], cell=[3.5, 3.5, 6], pbc=True, constraint=FixAtoms([0, 2])
+        )
+        atoms.calc = Pardft(charge=-1, **FIXED)
+        return atoms
+
+    images = [chain(z) for z in (0.9, 1.2, 1.7)]
+    assert BFGS(NEB(images, climb=True, method="improvedtangent"), logfile=None).run(fmax=0.02, steps=12)
+    assert images[1].positions[1, 2] == pytest.approx(1.3, abs=0.03)
+
+
+def test_properties_are_those_of_the_command_line(tmp_path):
+    structure, results = MAGNET["structure"], task(tmp_path, MAGNET)
+    atoms = Atoms("AlH", structure["positions"], cell=structure["cell"], pbc=True, magmoms=structure["moments"])
+    settings = {name: value for name, value in MAGNET.items() if name != "structure"}
+    atoms.calc = calculator = Pardft(
+        **settings, pseudopotentials={"directory": PSEUDOS}, log=tmp_path / "calculator.log"
+    )
+    assert atoms.get_potential_energy() == pytest.approx(results["energy"])
+    assert atoms.get_potential_energy(force_consistent=True) == pytest.approx(results["free_energy"])
+    assert atoms.get_stress(voigt=False) == pytest.approx(np.array(results["stress"]), abs=1e-6)
+    assert calculator.get_eigenvalues(kpt=1, spin=1) == pytest.approx(results["eigenvalues"][1][1], abs=1e-4)
+    assert calculator.get_fermi_level() == pytest.approx(results["fermi_level"], abs=1e-4)
+    assert atoms.get_magnetic_moments().sum() == pytest.approx(atoms.get_magnetic_moment(), abs=0.05)
+    assert "Free energy" in (tmp_path / "calculator.log").read_text()
+
+
+@pytest.mark.filterwarnings("ignore:.*from the cutoff")
+def test_the_symmetry_and_the_cell_may_change_between_calls():
+    atoms = bulk("Si")
+    atoms.calc = Pardft(**SETTINGS, kpoints={"grid": [2, 2, 2]}, occupations={"smearing": "none", "bands": 6})
+    assert bandgap(atoms.calc if atoms.get_potential_energy() else None)[0] > 0.3
+    atoms.positions[1] += [0.05, 0.02, 0]
+    assert calculate_numerical_forces(atoms, 0.003, [1], [0])[0, 0] == pytest.approx(atoms.get_forces()[1, 0], abs=1e-3)
+    atoms.set_cell(atoms.cell * 1.03, scale_atoms=True)
+    assert atoms.get_potential_energy() == pytest.approx(
+        Pardft(**atoms.calc.parameters).get_potential_energy(atoms), abs=1e-5
+    )
+
+
+@pytest.mark.mpi(min_size=2)
+def test_each_communicator_has_its_own_molecule():
+    world = Comm.world()
+    group = world.split(world.rank % 2, world.rank)
+    atoms = Atoms("H2", [[0, 0, 0], [0, 0, 0.7 + 0.2 * (world.rank % 2)]], cell=[4, 4, 4], pbc=True)
+    energies = world.gather(Pardft(comm=group.mpi, **FIXED).get_potential_energy(atoms))
+    assert energies[world.rank] == pytest.approx(Pardft(comm=Comm().mpi, **FIXED).get_potential_energy(atoms), abs=1e-6)
+    assert abs(energies[0] - energies[1]) > 0.05
+
+
+def test_faults_are_exceptions():
+    with pytest.raises(InputError, match="did you mean 'cutoff'"):
+        Pardft(basis={"cutof": 300})
+    with pytest.raises(SCFError) as caught:
+        Pardft(scf={"max_iterations": 1}, **FIXED).get_potential_energy(bulk("Si"))
+    assert isinstance(caught.value, pardft.NotConverged)
+    assert all(getattr(pardft, name) for name in pardft.__all__)
