@@ -1,19 +1,17 @@
 """pw.x and pardft on the same small inputs, within the limits of check_cases.py.
 
 `generated` uses pardft's own potentials of each scheme; `conventions` the k-points, spins and files that are easy
-to get subtly wrong.
+to get subtly wrong; `terms` the tetrahedra, dispersion, hybrids and DFT+U.
 """
 
-import re
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import SHARED, command, run_pardft, timed_run
+from common import SHARED, command, espresso_results, run_espresso, run_pardft, timed_run
 
 LIMITS = np.array([1e-3, 5e-3, 0.1])  # eV an atom, eV/Å, GPa
-RYDBERG, BOHR = 13.605693123, 0.529177211
 DIAMOND, HCP, METAL = "ibrav=2, A=5.43", "ibrav=4, A=3.2, C=5.2", "occupations='smearing', degauss=0.03, nbnd=14"
 PERFECT, DISPLACED, ONE = ["0 0 0", ".25 .25 .25"], ["0 0 0", ".26 .25 .23"], ["0 0 0"]
 COARSE, FINE = "automatic\n2 2 2 0 0 0", "automatic\n4 4 4 0 0 0"
@@ -37,6 +35,26 @@ STUDIES = {
         ("As", "As.pz-bhs.UPF", f"ibrav=1, A=5, {METAL}, ecutwfc=16, nspin=2, tot_magnetization=2.5", ONE, "gamma"),
         ("H", "H.blyp-vbc.UPF", "ibrav=1, A=4, ecutwfc=40, nspin=2, tot_magnetization=1", ONE, "gamma"),
     ],
+    "terms": [
+        ("Al", "Al.pz-vbc.UPF", "ibrav=2, A=4, ecutwfc=16, occupations='tetrahedra'", ONE, "automatic\n6 6 6 0 0 0"),
+        ("Si", "Si.pbe-rrkj.UPF", f"{DIAMOND}, ecutwfc=16, vdw_corr='dft-d3', dftd3_version=4", DISPLACED, COARSE),
+        *(
+            ("Si", "Si.pbe-rrkj.UPF", f"{DIAMOND}, ecutwfc=16, {more}", DISPLACED, kpoints)
+            for more, kpoints in [
+                ("input_dft='pbe0'", COARSE),
+                ("input_dft='pbe0', exx_fraction=0.4, nqx1=2, nqx2=2, nqx3=2, x_gamma_extrapolation=.false.", FINE),
+                ("input_dft='hf', x_gamma_extrapolation=.false., exxdiv_treatment='vcut_spherical'", COARSE),
+                ("input_dft='b3lyp'", COARSE),
+            ]
+        ),
+        ("As", "As.pz-bhs.UPF", "ibrav=1, A=5, ecutwfc=16, nspin=2, tot_magnetization=3, input_dft='pbe0'", ONE, "gamma"),
+        *(
+            ("Ni", "../dojo-pbe/Ni.upf", f"ibrav=1, A=3.2, ecutwfc=60, occupations='smearing', degauss=0.05, "
+             f"nspin=2, starting_magnetization=0.2, lda_plus_u=.true., Hubbard_U(1)=3, U_projection_type='{kind}'",
+             ["0 0 0", ".5 .5 .46"], COARSE)
+            for kind in ("atomic", "ortho-atomic")
+        ),
+    ],
 }  # fmt: skip
 
 
@@ -45,19 +63,17 @@ def errors_of(folder, element, potential, system, atoms, kpoints):
     if "." not in potential:
         timed_run(command(1, "pseudo", element, "--scheme", potential, "--output", path := Path(folder, "p.upf")))
     positions = "".join(f"{element} {position}\n" for position in atoms)
-    Path(folder, "in").write_text(
-        f"&control\npseudo_dir='{path.parent}', tprnfor=.true., tstress=.true.\n/\n"
+    text = (
+        f"&control\npseudo_dir='{path.parent}', tprnfor=.true., tstress={'input_dft' not in system}\n/\n"
         f"&system\n{system}, ntyp=1, nat={len(atoms)}\n/\n&electrons\nconv_thr=1e-10\n/\n"
         f"ATOMIC_SPECIES\n{element} 1 {path.name}\nATOMIC_POSITIONS crystal\n{positions}K_POINTS {kpoints}\n"
     )
-    output, ours = timed_run(["pw.x", "-in", "in"], cwd=folder)[0], run_pardft(1, Path(folder, "in"))[0]
-    energy = float(re.search(r"! +total energy += +(\S+)", output)[1]) * RYDBERG
-    forces = np.array([row.split() for row in re.findall(r"atom +\d+ type +\d+ +force =(.*)", output)], float)
-    stress = np.array([row.split()[:3] for row in output.split("(kbar)")[1].split("\n")[1:4]], float)
+    run_espresso(text, folder)
+    theirs, ours = espresso_results(folder), run_pardft(1, Path(folder, "in"))[0]
     return (
-        abs(energy - ours["free_energy"]) / len(atoms),
-        np.abs(forces * RYDBERG / BOHR - ours["forces"]).max(),
-        np.abs(stress * RYDBERG / BOHR**3 + ours["stress"]).max() * 160.21766,
+        abs(theirs["free_energy"] - ours["free_energy"]) / len(atoms),
+        np.abs(theirs["forces"] - ours["forces"]).max(),
+        np.abs(theirs["stress"] - ours["stress"]).max() * 160.21766 if len(theirs["stress"]) else np.nan,
     )
 
 

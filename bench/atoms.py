@@ -13,7 +13,7 @@ import numpy as np
 
 from pardft.atom.configuration import atomic_number, ground_state
 from pardft.atom.scf import solve_atom
-from pardft.xc.functional import functional
+from pardft.xc.catalogue import functional
 
 worst = 0.0
 for name, relativity in (("atoms-lda", "none"), ("atoms-dirac-lda", "dirac")):

@@ -8,9 +8,13 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
+HARTREE, BOHR = 27.211386246, 0.529177211
 ENVIRONMENT = os.environ | {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
@@ -41,3 +45,64 @@ def run_pardft(ranks, *arguments, allowed=(0,)):
     with tempfile.TemporaryDirectory() as output:
         log, wall = timed_run(command(ranks, *arguments, "--output", output), allowed)
         return json.loads(Path(output, "results.json").read_text()), log, wall
+
+
+def compute(structure, ranks=2, **settings):
+    """The results for a file, or for the keys of `[structure]`. Settings are dotted keys with `__` for the dots."""
+    if isinstance(structure, dict):
+        settings = {f"structure__{key}": value for key, value in structure.items()} | settings
+        structure = ROOT / "bench" / "inputs" / "empty.toml"
+    return run_pardft(ranks, structure, *as_options(settings))[0]
+
+
+def as_options(settings):
+    values = (json.dumps(value, default=lambda array: array.tolist()) for value in settings.values())
+    return [f"--set={key.replace('__', '.')}={value}" for key, value in zip(settings, values, strict=True)]
+
+
+def describe(atoms):
+    """ASE's atoms as the keys of `[structure]`."""
+    moments = {"moments": atoms.get_initial_magnetic_moments()} if atoms.has("initial_magmoms") else {}
+    return {
+        "cell": atoms.cell.array,
+        "species": list(atoms.symbols),
+        "positions": atoms.positions,
+        "periodic": atoms.pbc,
+    } | moments
+
+
+def text_of(case):
+    """A pw.x input that finds its pseudopotentials from any folder."""
+    return case.read_text().replace("pseudo_dir = '..", f"pseudo_dir = '{case.parent.resolve()}/..")
+
+
+def run_espresso(text, folder, program="pw.x", pools=1):
+    """On two ranks. The output and the wall time."""
+    Path(folder, "in").write_text(text)
+    return timed_run(["mpirun", "-n", "2", program, "-nk", str(pools), "-in", "in"], cwd=folder)
+
+
+def espresso_results(folder):
+    """Of the last run of pw.x there, with the keys and units of results.json."""
+    output = ElementTree.parse(Path(folder, "pwscf.xml")).find("output")
+
+    def numbers(path):
+        return np.array([element.text.split() for element in output.iterfind(path)], float)
+
+    return {
+        "free_energy": numbers("total_energy/etot").item() * HARTREE,
+        "forces": numbers("forces").reshape(-1, 3) * HARTREE / BOHR,
+        "stress": -numbers("stress").reshape(-1, 3) * HARTREE / BOHR**3,
+        "eigenvalues": numbers("band_structure/ks_energies/eigenvalues") * HARTREE,  # [k][spin and band]
+        "occupations": numbers("band_structure/ks_energies/occupations"),
+    }
+
+
+def run_checks(checks):
+    """Those named on the command line, or all. Each yields (label, value, limit); the exit code says if one is over."""
+    failed = False
+    for check in (check for check in checks if check.__name__ in sys.argv[1:] or not sys.argv[1:]):
+        for label, value, limit in check():
+            failed |= (wrong := not abs(value) <= limit)
+            print(f"{label:72}{value:11.3g}  (limit {limit:g}){'  TOO LARGE' * wrong}", flush=True)
+    sys.exit(failed)

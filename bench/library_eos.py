@@ -86,7 +86,7 @@ def two_steps(element, fineness):
         if last:
             orbitals = {c: carried_over(last.orbitals[c], basis) for c, basis in system.bases.items()}
             start = state.State(start.density, last.bands, orbitals, error=1e-3)
-        *_, last = loop.iterate(system, start, mixing.Mixer(system.grid, 1, 0.9, 12, True), coarse.tolerance)
+        *_, last = loop.iterate(system, start, mixing.Mixer(system, 0.9, 12, True), coarse.tolerance)
         energies.append(observables.observe(system, last).free_energy)
         if index % 2 == 0 and element not in NOBLE_GASES:
             own = np.sum(last.filling.weights * last.levels) + last.filling.smearing_energy

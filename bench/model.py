@@ -31,7 +31,7 @@ def count(case, layout):
     plan = plan_of(case, world, Layout.parse(layout))
     system = problem.KohnSham(plan.model, plan.discretization, ProcessGrid(world, plan.layout))
     start = state.State(guess.atomic_density(plan.model, system.atoms), plan.discretization.bands)
-    mixer = mixing.Mixer(system.grid, plan.model.spins, plan.settings.scf.damping, plan.workload.history, True)
+    mixer = mixing.Mixer(system, plan.settings.scf.damping, plan.workload.history, True)
     states = loop.iterate(system, start, mixer, plan.tolerance, StopRequest(world))
     next(states)
     traffic.clear()

@@ -29,7 +29,7 @@ from pardft.pseudo.generator.construct import (
 )
 from pardft.pseudo.generator.schemes import Unworkable, optimized
 from pardft.pseudo.recipe import Channel, Recipe
-from pardft.xc.functional import functional
+from pardft.xc.catalogue import functional
 
 PBE = functional("pbe")
 # By the last element of a run: the shells that are valence if they are occupied, and the target cutoff in hartree.

@@ -1,4 +1,5 @@
-"""Run pw.x and pardft in turn on the speed cases, check that they agree, and print the ratios of wall time.
+"""Run pw.x and pardft in turn on the speed cases or any others, check that they agree, and print the ratios of wall
+time.
 
 Both get two ranks with one thread each. pw.x is timed at each possible number of pools, and its best counts.
 """
@@ -10,18 +11,27 @@ import tempfile
 from pathlib import Path
 from statistics import geometric_mean
 
-from common import ROOT, SHARED, run_pardft, timed_run
+import numpy as np
+from common import ROOT, SHARED, run_espresso, run_pardft, text_of
 
 sys.path.insert(0, str(SHARED))
 from check_cases import differences
 
 
 def time_pw_x(case, pools):
-    text = case.read_text().replace("pseudo_dir = '..", f"pseudo_dir = '{case.parent.resolve()}/..")
+    """With ph.x after it, if the case has phonons."""
+    reference = json.loads(case.with_suffix(".json").read_text())
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "in").write_text(text)
-        output, wall = timed_run(["mpirun", "-n", "2", "pw.x", "-nk", str(pools), "-in", "in"], cwd=folder)
-    return wall, int(output.split("convergence has been achieved in")[1].split()[0])
+        output, wall = run_espresso(text_of(case), folder, pools=pools)
+        for q in reference.get("qpoints", ()):
+            cell = np.array(output.split("crystal axes")[1].replace("a(", "=").split("=")[2:7:2])
+            axes = np.array([row.split("(")[1].split(")")[0].split() for row in cell], float)
+            field = "epsil=.true." * ("dielectric_constant" in reference and not any(q))
+            cartesian = " ".join(map(str, np.linalg.solve(axes, q).round(5)))
+            wall += run_espresso(f"Phonons\n&inputph\ntr2_ph=1d-14, {field}\n/\n{cartesian}\n", folder, "ph.x", pools)[
+                1
+            ]
+    return wall, sum(int(part.split()[0]) for part in output.split("convergence has been achieved in")[1:])
 
 
 def plot(rows):
@@ -51,7 +61,10 @@ def main():
     for case in arguments.cases:
         choices = [1] if "K_POINTS gamma" in case.read_text() else [arguments.pools] if arguments.pools else [1, 2]
         (theirs, iterations), pools = min((time_pw_x(case, pools), pools) for pools in choices)
-        results, _, ours = run_pardft(2, case)
+        qpoints = json.loads(case.with_suffix(".json").read_text()).get("qpoints")
+        results, _, ours = run_pardft(
+            2, case, *["--set=task=phonons", f"--set=phonons.qpoints={qpoints}"] * bool(qpoints)
+        )
         faults += [f"{case.stem}: {fault}" for fault in differences(case, results)]
         rows.append({"case": case.stem, "pw.x": theirs, "pardft": ours})
         layout = max(results["layout"], key=results["layout"].get)

@@ -13,7 +13,7 @@ from pardft.atom.configuration import atomic_number, format_configuration, groun
 from pardft.atom.radial import LIGHT_SPEED, RadialEquation
 from pardft.atom.scf import fine_mesh, solve_atom
 from pardft.errors import InputError
-from pardft.xc.functional import functional
+from pardft.xc.catalogue import functional
 
 
 def atom(element, xc, shells=None, charge=0, **options):

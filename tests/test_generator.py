@@ -23,7 +23,7 @@ from pardft.pseudo.library import library_elements, library_file, library_recipe
 from pardft.pseudo.read import parse_pseudopotential
 from pardft.pseudo.recipe import Channel, Recipe
 from pardft.pseudo.write import format_upf
-from pardft.xc.functional import functional
+from pardft.xc.catalogue import functional
 
 CASES = [
     ("Si", "oncv", "pbe"),

@@ -5,11 +5,11 @@ import pytest
 from support import need
 
 from pardft.crystal.structure import Structure
-from pardft.kernels import native, twins
+from pardft.kernels import native, twins, zero_buffer
 from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout, ProcessGrid
 from pardft.planewave import grid as grid_module
-from pardft.planewave import transform
+from pardft.planewave import pairs, transform
 from pardft.planewave.basis import Basis
 from pardft.planewave.orbitals import DOUBLE, SINGLE, Orbitals
 
@@ -21,7 +21,7 @@ rng = np.random.default_rng(1)
 
 @pytest.fixture(params=list(ALL))
 def kernels(request, monkeypatch):
-    for module in (transform, grid_module):
+    for module in (transform, grid_module, pairs):
         monkeypatch.setattr(module, "kernels", ALL[request.param])
     return ALL[request.param]
 
@@ -68,6 +68,46 @@ def test_potential_and_density(kernels, shape, real, precision, bands):
     basis.transform.add_density(orbitals.coefficients, weights, density)
     expected = 1 + np.tensordot(weights, np.abs(values) ** 2, 1)
     assert np.abs(density - expected).max() < tolerance * expected.max()
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(("precision", "bands", "real"), [(SINGLE, 21, False), (DOUBLE, 5, False), (SINGLE, 11, True)])
+def test_products_of_orbitals(kernels, shape, real, precision, bands):
+    grid = grid_of(shape)
+    basis, box = Basis(grid, np.array([0.1, -0.2, 0.3]) * (not real), 2.0, real), pairs.PairBox(grid)
+    orbitals, (x, y, z) = Orbitals.random(basis, range(bands), precision), basis.miller
+    full = np.zeros((bands, *shape[::-1]), complex)
+    if real:
+        full[:, -z, -y, -x] = orbitals.coefficients.conj() / basis.scale
+    full[:, z, y, x] = orbitals.coefficients / basis.scale
+    values, source = np.fft.ifftn(full, axes=(1, 2, 3), norm="forward"), noise(shape[::-1], precision)
+    source, spectrum = (
+        source.real.astype(precision) if real else source,
+        np.abs(np.fft.fftn(rng.random(shape))).astype(source.real.dtype),
+    )
+
+    def check(found, expected):
+        assert np.abs(found - expected).max() < 50 * np.finfo(precision).eps * np.abs(expected).max()
+
+    check(basis.transform.on_slab(orbitals.coefficients), values.reshape(bands, -1))
+    batches = basis.transform.to_points(orbitals.coefficients)
+    totals, power, sums = (
+        list(map(zero_buffer, batches)),
+        np.zeros((len(box.x), shape[2])),
+        np.zeros(source.size, complex),
+    )
+    for batch, total in zip(batches, totals, strict=True):
+        box.add_potential(batch, source.conj().ravel(), spectrum.reshape(power.shape), source.ravel(), total)
+        box.add_power(batch, source.conj().ravel(), 0.7, power)
+        kernels.add_products(batch, total, sums)
+    waves = np.fft.fftn(source.conj() * values, axes=(1, 2, 3))
+    applied = source * np.fft.ifftn(waves * spectrum.T, axes=(1, 2, 3), norm="forward")
+    result = np.empty_like(orbitals.coefficients)
+    basis.transform.from_points(totals, source.ravel(), result)
+    check(result, np.fft.fftn(source * applied, axes=(1, 2, 3))[:, z, y, x] * basis.scale)
+    check(np.vdot(power, spectrum), 0.7 * np.sum(np.abs(waves) ** 2 * spectrum.T))
+    if not real:
+        check(sums, (values.conj() * applied).sum(axis=0).ravel())
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import layouts
+from support import layouts, need
 
 from pardft.crystal.kpoints import KPoints
 from pardft.crystal.structure import Structure
@@ -17,12 +17,17 @@ from pardft.planewave.sphere import fft_size
 from pardft.pseudo.data import Pseudopotential, Shell
 from pardft.scf.discretization import Discretization
 from pardft.scf.hamiltonian import Hamiltonian
+from pardft.scf.hybrid import renew
 from pardft.scf.model import Model
-from pardft.scf.problem import KohnSham
+from pardft.scf.problem import KohnSham, occupied
 from pardft.terms.dispersion import D3
 from pardft.terms.ewald import Ewald
+from pardft.terms.exchange import Sources
+from pardft.terms.hubbard import HubbardShells
+from pardft.terms.interaction import ExchangeSampling
 from pardft.terms.term import Electrons
-from pardft.xc.functional import functional
+from pardft.xc import libxc
+from pardft.xc.catalogue import functional
 
 CELL = np.array([[5.1, 0.3, -0.2], [0.9, 4.6, 0.4], [-0.5, 0.7, 5.6]])
 POSITIONS = np.array([[0.1, 0.2, -0.3], [2.2, 1.7, 0.9], [0.4, 3.0, 3.3]])
@@ -37,7 +42,8 @@ def made_up_ion(element, charge, ls, core):
     local, density = -charge / (r**8 + 1) ** (1 / 8), r**2 * np.exp(-(r**2) / 3)
     return Pseudopotential(
         element, charge, None, r, np.gradient(r), local, projectors, coupling,
-        0.1 * np.exp(-(r**2)) if core else None, density, (Shell(0, np.sqrt(density), charge),),
+        0.1 * np.exp(-(r**2)) if core else None, density,
+        tuple(Shell(l, r**l * np.sqrt(density) / 3**l, charge * (l == 0)) for l in range(1 + 2 * core)),
     )  # fmt: skip
 
 
@@ -67,10 +73,13 @@ def contributions(case, ranks, positions=POSITIONS, strain=0.0, shift=0.0):
         orbitals[channel] = Orbitals(basis, values[:BANDS] + shift * values[BANDS:])
         directions[channel] = Orbitals(basis, values[BANDS:])
     (density,) = problem.densities(orbitals, weights[None])
-    electrons = Electrons(density, [(block, weights[channel]) for channel, block in orbitals.items()])
+    fractions = weights * len(points) * spins / 2
+    electrons = Electrons(density, occupied(orbitals, weights), fractions)
     parts = [term.contribution(electrons) for term in problem.terms]
 
     slopes = []
+    if problem.exchange:  # on the span of the orbitals, the compressed operator is the whole one
+        renew(problem.exchange, Sources(orbitals, fractions), orbitals)
     for term in problem.terms:
         alone = KohnSham.__new__(KohnSham)
         vars(alone).update(vars(problem), terms=[term])
@@ -84,6 +93,7 @@ def contributions(case, ranks, positions=POSITIONS, strain=0.0, shift=0.0):
 
 
 def check_derivatives(case, ranks):
+    need(libxc.library() or case[0] not in ("tpss", "r2scan", "hse06"), "libxc")
     rng = np.random.default_rng(5)
     move, strain = rng.normal(size=(3, 3)), rng.normal(size=(3, 3))
     strain += strain.T
@@ -111,7 +121,12 @@ CASES = [
     ("lda", 1, GAMMA, {"periodic": (False,) * 3, "dispersion": D3("d3-bj", "pbe", True)}),
     ("pbe", 2, TWO_POINTS, {"periodic": (True, True, False)}),
     ("blyp", 1, [[0.5, 0, 0.25]], {"dispersion": D3("d3", "blyp", False)}),
-    ("pbesol", 1, GAMMA, {"periodic": (False, True, False)}),
+    ("pbesol", 1, GAMMA, {"periodic": (False, True, False), "hubbard": HubbardShells({("Li", "1s"): 0.2}, False)}),
+    ("tpss", 2, TWO_POINTS, {"hubbard": HubbardShells({("Li", "3d"): 0.3, ("H", "1s"): 0.2})}),
+    ("r2scan", 1, GAMMA, {"hubbard": HubbardShells({("Li", "2p"): 0.3})}),
+    ("pbe0", 2, [[0.25, 0, 0.1], [-0.25, 0, 0.1]], {"exchange": ExchangeSampling((2, 1, 1), "auxiliary")}),
+    ("hse06", 1, GAMMA, {"exchange": ExchangeSampling((1, 1, 1), "truncated")}),
+    ("b3lyp", 1, [[0, 0, 0], [0, 0.5, 0]], {"exchange": ExchangeSampling((1, 2, 1), "extrapolated", 9.0)}),
 ]
 
 
@@ -122,9 +137,10 @@ def test_derivatives(case):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("layout", layouts(), ids=str)
-def test_derivatives_on_every_layout(layout, monkeypatch):
+@pytest.mark.parametrize("pair", [(0, 1), (5, 4), (7, 6)], ids=["open", "meta", "hybrid"])
+def test_derivatives_on_every_layout(pair, layout, monkeypatch):
     monkeypatch.setattr("pardft.planewave.centred.BLOCK_SIZE", 25)  # an atom at a time, as in large cells
-    check_derivatives(CASES[layout.k > 1], ProcessGrid(Comm.world(), layout))
+    check_derivatives(CASES[pair[layout.k > 1]], ProcessGrid(Comm.world(), layout))
 
 
 FCC = (1 - np.eye(3)) / 2

@@ -1,16 +1,15 @@
-import ctypes
-import ctypes.util
-
 import numpy as np
 import pytest
-from support import need
+from support import assert_one_message, need, pardft
 
 from pardft.errors import InputError
-from pardft.xc.functional import NAMES, functional
+from pardft.xc import libxc
+from pardft.xc.catalogue import BUILT_IN, functional
 
-LIBXC_NUMBERS = {
-    "lda": (1, 12), "lda-pz": (1, 9), "lda-vwn": (1, 7), "lda-x": (1,),
-    "pbe": (101, 130), "pbesol": (116, 133), "blyp": (106, 131),
+IN_LIBXC = {
+    "lda": "lda_x+lda_c_pw", "lda-pz": "lda_x+lda_c_pz", "lda-vwn": "lda_x+lda_c_vwn", "lda-x": "lda_x",
+    "pbe": "gga_x_pbe+gga_c_pbe", "pbesol": "gga_x_pbe_sol+gga_c_pbe_sol", "blyp": "gga_x_b88+gga_c_lyp",
+    "pbe0": "hyb_gga_xc_pbeh", "b3lyp": "hyb_gga_xc_b3lyp", "b3lyp5": "hyb_gga_xc_b3lyp5",
 }  # fmt: skip
 
 
@@ -22,28 +21,23 @@ def sample(spins, gradient, count=4000):
     return np.array([*densities, *(sigmas if gradient else [])])
 
 
-def libxc(number, variables, spins):
-    path = ctypes.util.find_library("xc")
-    need(path, "libxc")
-    library, count = ctypes.CDLL(path), variables.shape[1]
-    library.xc_func_alloc.restype = ctypes.c_void_p
-    handle = ctypes.c_void_p(library.xc_func_alloc())
-    assert library.xc_func_init(handle, number, spins) == 0
-    inputs = [np.ascontiguousarray(part.T) for part in (variables[:spins], variables[spins:]) if len(part)]
-    outputs = [np.zeros(count), *map(np.zeros_like, inputs)]
-    call = library.xc_gga_exc_vxc if len(inputs) == 2 else library.xc_lda_exc_vxc
-    call(handle, ctypes.c_size_t(count), *(ctypes.c_void_p(array.ctypes.data) for array in inputs + outputs))
-    return np.vstack([outputs[0] * variables[:spins].sum(axis=0), *(array.T for array in outputs[1:])])
-
-
 @pytest.mark.parametrize("spins", [1, 2])
-@pytest.mark.parametrize("name", LIBXC_NUMBERS)
-def test_energy_and_potential_agree_with_libxc(name, spins):
-    xc = functional(name)
-    variables = sample(spins, xc.uses_gradient)
-    parts = np.array([libxc(number, variables, spins) for number in LIBXC_NUMBERS[name]])
-    error = np.vstack(xc.evaluate(variables)) - parts.sum(axis=0)
-    assert np.abs(error / np.abs(parts).sum(axis=0)).max() < 1e-8
+@pytest.mark.parametrize("name", IN_LIBXC)
+def test_built_in_functionals_and_their_derivatives_agree_with_libxc(name, spins):
+    need(libxc.library(), "libxc")
+    ours, theirs = functional(name), functional(IN_LIBXC[name])
+    variables = sample(spins, ours.uses_gradient)
+    parts = [np.vstack(functional(part).evaluate(variables)) for part in IN_LIBXC[name].split("+")]
+    scale = np.abs(parts).sum(axis=0) + np.abs(np.vstack(functional("blyp").evaluate(variables)) if ours.exact else 0)
+    assert np.abs((np.vstack(ours.evaluate(variables)) - np.vstack(theirs.evaluate(variables))) / scale).max() < 1e-8
+    change = variables * np.random.default_rng(3).normal(size=variables.shape)
+    error = np.abs(ours.response(variables, change) - theirs.response(variables, change)) / scale[1:]
+    assert np.quantile(error, 0.99) < 1e-6 and np.allclose(ours.exact, theirs.exact)
+
+
+def test_without_libxc_the_message_says_how_to_get_it():
+    done = pardft("atom", "He", "--xc", "gga_x_rpbe+gga_c_pbe", env={"PARDFT_LIBXC": "/nonexistent"})
+    assert_one_message(done, 2, "needs libxc", "pip install")
 
 
 def test_xalpha_scales_exchange():
@@ -54,7 +48,7 @@ def test_xalpha_scales_exchange():
 
 
 @pytest.mark.parametrize("spins", [1, 2])
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", BUILT_IN)
 def test_second_derivatives_against_differences(name, spins):
     xc = functional(name)
     variables = sample(spins, xc.uses_gradient, 200)
@@ -63,7 +57,7 @@ def test_second_derivatives_against_differences(name, spins):
     assert (np.abs(xc.response(variables, change) - (plus - minus) / 2e-5) <= 1e-5 * np.abs(plus)).all()
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", BUILT_IN)
 def test_vacuum_noise_and_full_polarisation_stay_finite(name):
     xc = functional(name)
     points = np.array(

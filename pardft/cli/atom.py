@@ -14,7 +14,7 @@ from pardft.io.figures import draw, panels
 from pardft.io.log import Log
 from pardft.parallel.comm import Comm
 from pardft.units import EV
-from pardft.xc.functional import functional
+from pardft.xc.catalogue import semilocal
 
 
 def _label(level: Level, spin: bool) -> str:
@@ -45,7 +45,7 @@ def _compute(arguments: Namespace) -> None:
         raise InputError("the charge leaves no electrons; lower it")
     if not arguments.spin and any(shell.up is not None for shell in shells):
         raise InputError("the configuration gives the spins apart; add --spin")
-    xc = name if name in METHODS else functional(name, arguments.alpha, also=METHODS)
+    xc = name if name in METHODS else semilocal(name, arguments.alpha, also=METHODS)
     atom = solve_atom(number, shells, xc, arguments.relativity, arguments.spin)
     levels = sorted(atom.waves.items(), key=lambda item: item[1].energy)
     occupied = [(level, wave) for level, wave in levels if level.electrons]

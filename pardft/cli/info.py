@@ -17,6 +17,7 @@ from pardft.io.store import io_driver
 from pardft.kernels import kernels
 from pardft.parallel.comm import Comm, library_version
 from pardft.units import EV
+from pardft.xc import libxc
 
 
 def _installation() -> Table:
@@ -28,6 +29,7 @@ def _installation() -> Table:
         "hdf5": f"{h5py.version.hdf5_version}, {io_driver()} driver{serial}",
         "blas": f"{blas['name']} {blas.get('version', '')}",
         "kernels": kernels.description,
+        "libxc": libxc.version() or f"missing, so there are no meta-GGAs and no HSE06; {libxc.REMEDY}",
     }
 
 

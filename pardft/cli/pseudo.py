@@ -21,7 +21,7 @@ from pardft.pseudo.generator.construct import Construction
 from pardft.pseudo.generator.defaults import generate
 from pardft.pseudo.generator.models import MODELS, model_potential
 from pardft.pseudo.write import format_upf
-from pardft.xc.functional import functional
+from pardft.xc.catalogue import semilocal
 
 
 def _report(log: Log, made: Construction, channels: list[checks.Scattering], tests: list[str]) -> None:
@@ -79,7 +79,7 @@ def _plot(made: Construction, channels: list[checks.Scattering], path: Path) -> 
 
 
 def _make(arguments: Namespace) -> None:
-    element, xc, log = SYMBOLS[atomic_number(arguments.element)], functional(arguments.xc, arguments.alpha), Log(True)
+    element, xc, log = SYMBOLS[atomic_number(arguments.element)], semilocal(arguments.xc, arguments.alpha), Log(True)
     path, relativistic = arguments.output or Path(f"{element}.upf"), arguments.relativity == "scalar"
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f"--output {path}: give a file in a folder that exists")

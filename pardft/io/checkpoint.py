@@ -40,14 +40,20 @@ def _density_datasets(problem: KohnSham, state: State, mixer: Mixer) -> Table:
         rows = values.reshape(math.prod(values.shape[:-1]), len(grid))
         return Distributed((len(rows), grid.sphere.size), dtype, [Block(0, grid.local.start, rows)])
 
-    datasets = {
+    datasets: Table = {
         "density/miller": on_sphere(grid.miller, _INDEX),
         "density/coefficients": on_sphere(state.density.coefficients, DOUBLE),
     }
+    if state.density.kinetic is not None:
+        datasets["density/kinetic"] = on_sphere(state.density.kinetic, DOUBLE)
+    if state.density.matrices is not None:
+        datasets["density/matrices"] = state.density.matrices
     if mixer.previous is not None and not state.converged:
-        datasets["mixer/previous"] = on_sphere(mixer.previous, DOUBLE)
-        if len(mixer.steps):
-            datasets["mixer/steps"] = on_sphere(mixer.steps, SINGLE)
+        for name, packed, dtype in (("previous", mixer.previous, DOUBLE), ("steps", mixer.steps, SINGLE)):
+            if len(packed):
+                datasets[f"mixer/{name}"] = on_sphere(packed[..., : len(grid)], dtype)
+            if len(packed) and packed.shape[-1] > len(grid):
+                datasets[f"mixer/{name}_matrices"] = np.ascontiguousarray(packed[..., len(grid) :].real, float)
     return datasets
 
 

@@ -17,6 +17,7 @@ from pardft.pseudo.library import LIBRARY_PREFIX, VERSIONS, library_file
 from pardft.pseudo.read import SUFFIXES
 from pardft.text import decode, read_bytes, read_text
 from pardft.units import ANGSTROM
+from pardft.xc.catalogue import parent_of
 
 
 def _parse(path: Path) -> Source:
@@ -63,7 +64,7 @@ def _file_of_element(species: str, folders: list[Path]) -> Path | None:
 
 
 def _library_name(settings: Settings, species: str) -> str:
-    keys, xc = settings.pseudopotentials, settings.xc or "pbe"
+    keys, xc = settings.pseudopotentials, parent_of(settings.xc or "pbe")
     details = [xc + f" {settings.alpha:g}" * (xc == "xalpha")] + ["not relativistic"] * (not keys.relativistic)
     return f"{LIBRARY_PREFIX}{keys.library or VERSIONS[-1]}: {element_of(species)}, {', '.join(details)}"
 
@@ -77,7 +78,7 @@ def _is_outdated(source: Source, settings: Settings, species: str) -> bool:
 def _from_library(source: Source, settings: Settings, species: str) -> None:
     keys, xc = settings.pseudopotentials, settings.xc or "pbe"
     version = keys.library or VERSIONS[-1]
-    text = library_file(element_of(species) or species, version, xc, settings.alpha, keys.relativistic)
+    text = library_file(element_of(species) or species, version, parent_of(xc), settings.alpha, keys.relativistic)
     source.pseudo_files[species] = _library_name(settings, species), text
     source.set("pseudopotentials.library", version)
     source.set("xc", xc)

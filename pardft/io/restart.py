@@ -11,12 +11,12 @@ from pardft.io import store
 from pardft.io.checkpoint import open_checkpoint, stored_json
 from pardft.planewave.basis import Basis
 from pardft.planewave.field import Field
-from pardft.planewave.orbitals import Orbitals
+from pardft.planewave.orbitals import Channel, Orbitals
 from pardft.planewave.sphere import miller_keys
 from pardft.scf.guess import atomic_density, rebonded
 from pardft.scf.mixing import Mixer
 from pardft.scf.occupations import fill
-from pardft.scf.problem import Channel, KohnSham
+from pardft.scf.problem import KohnSham
 from pardft.scf.state import State
 from pardft.timing import timed
 
@@ -56,6 +56,31 @@ def _orbitals(file: Any, problem: KohnSham, bands: int) -> dict[Channel, Orbital
     return {channel: orbitals for channel, orbitals in found.items() if orbitals is not None}
 
 
+def _density(file: Any, problem: KohnSham) -> Field:
+    group = file["density"]
+    coefficients, kinetic = (
+        _on_sphere(file, f"density/{name}", problem) if name in group else None for name in ("coefficients", "kinetic")
+    )
+    assert coefficients is not None
+    return Field(problem.grid, coefficients, kinetic, group["matrices"][()] if "matrices" in group else None)
+
+
+def _restore_history(file: Any, problem: KohnSham, mixer: Mixer) -> None:
+    rows = 2 * len(mixer.metric)
+
+    def packed(name: str, index: int | None) -> Array:
+        first = rows * (index or 0)
+        on_sphere = _on_sphere(file, name, problem, range(first, first + rows)).reshape(2, rows // 2, len(problem.grid))
+        if f"{name}_matrices" not in file:
+            return on_sphere
+        return np.concatenate([on_sphere, file[f"{name}_matrices"][() if index is None else index]], axis=2)
+
+    if "mixer/previous" in file:
+        mixer.previous = packed("mixer/previous", None)
+    for index in range(len(file.get("mixer/steps", ())) // rows):
+        mixer.remember(packed("mixer/steps", index))
+
+
 @timed("checkpoints")
 def resume(path: Path, problem: KohnSham, mixer: Mixer) -> State:
     """The state at which the checkpoint was written, on any layout. The mixer gets its history back."""
@@ -63,8 +88,9 @@ def resume(path: Path, problem: KohnSham, mixer: Mixer) -> State:
     with open_checkpoint(path) as file:
         summary = stored_json(file, "summary")
         bands = max(bands, summary["bands"]) if model.free_occupations else bands
+        density = _density(file, problem)
         state = State(
-            Field(problem.grid, problem.symmetric(_on_sphere(file, "density/coefficients", problem))),
+            replace(density, coefficients=problem.symmetric(density.coefficients)),
             bands,
             _orbitals(file, problem, bands),
             summary["iteration"],
@@ -76,12 +102,7 @@ def resume(path: Path, problem: KohnSham, mixer: Mixer) -> State:
             levels = file["levels"][()]
             filling = fill(model, levels, problem.kpoints.weights, problem.discretization.tetrahedra)
             state = replace(state, levels=levels, filling=filling)
-        shape = (2, model.spins, len(problem.grid))
-        if "mixer/previous" in file:
-            mixer.previous = _on_sphere(file, "mixer/previous", problem).reshape(shape)
-        for first in range(0, len(file.get("mixer/steps", ())), 2 * model.spins):
-            rows = range(first, first + 2 * model.spins)
-            mixer.remember(_on_sphere(file, "mixer/steps", problem, rows).reshape(shape))
+        _restore_history(file, problem, mixer)
     return state
 
 
@@ -93,5 +114,5 @@ def seed(path: Path, problem: KohnSham) -> State:
         old = replace(model.structure, cell=file["cell"][()], positions=file["positions"][()])
         if len(old.positions) != len(old.species):  # a task was at one of its atoms or supercells
             return State(atomic_density(model, problem.atoms), bands)
-        density = rebonded(problem, old, _on_sphere(file, "density/coefficients", problem))
+        density = rebonded(problem, old, _density(file, problem))
         return State(density, bands, _orbitals(file, problem, bands))

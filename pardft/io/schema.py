@@ -10,8 +10,9 @@ from pardft.crystal.tetrahedra import METHODS
 from pardft.errors import InputError, suggestion
 from pardft.io import values as v
 from pardft.scf.smearing import SMEARINGS
+from pardft.terms.interaction import TREATMENTS
 from pardft.units import ANGSTROM, DALTON
-from pardft.xc.functional import NAMES
+from pardft.xc.catalogue import NAMES, canonical_name
 
 Table = dict[str, Any]
 # A coordinate that is not finite gets through, to be refused with the number of its atom or vector.
@@ -20,6 +21,7 @@ _NUMBERS = v.array("a list of numbers", v.list_of(v.NUMBER))
 
 
 _POINTS = v.array("vectors", v.list_of(v.list_of(v.NUMBER, 3)))
+_XC = v.Kind(", ".join(NAMES) + ", or libxc's names joined by +", lambda value: canonical_name(v.TEXT.convert(value)))
 _GRID = v.list_of(v.COUNT, 3)
 TASKS = ("scf", "relax", "vc-relax", "md", "bands", "dos", "eos", "converge", "cohesive", "xrd")
 
@@ -149,6 +151,25 @@ class EosKeys:
 
 
 @dataclass(frozen=True)
+class ExchangeKeys:
+    fraction: float | None = key(v.FRACTION, None, "Of exact exchange in a hybrid; else the functional's own.")
+    screening: float | None = key(v.INVERSE_LENGTH, None, "Its ω; else the functional's own.")
+    grid: tuple[int, ...] | None = key(_GRID, None, "Of q, which must divide the k-grid; else that grid.")
+    treatment: str | None = key(
+        v.choice(TREATMENTS), None, "Of q = 0; else `auxiliary` in a solid, and `truncated` if a direction is open."
+    )
+    cutoff: float | None = key(v.ENERGY, None, "Of the pair densities; else four times the orbitals', which is exact.")
+
+
+@dataclass(frozen=True)
+class HubbardKeys:
+    u: dict[str, float] | None = key(
+        v.by_species(v.SIGNED_ENERGY), None, 'As in `{ Ni = 6 }`; `"Ni-3d"` names the shell as well.'
+    )
+    projectors: str = key(v.choice(["ortho-atomic", "atomic"]), "ortho-atomic", "Löwdin's orbitals, or plain ones.")
+
+
+@dataclass(frozen=True)
 class DispersionKeys:
     method: str = key(v.choice(["none", "d3", "d3-bj"], d3bj="d3-bj"), "none", "D3 with zero or Becke-Johnson damping.")
     three_body: bool = key(v.FLAG, False, "Add the term of Axilrod, Teller and Muto.")
@@ -239,7 +260,7 @@ class CheckpointKeys:
 class Settings:
     title: str = key(v.TEXT, "", "Copied to the log and the results.")
     task: str = key(v.choice(TASKS), "scf", "See [tasks](tasks.md).")
-    xc: str | None = key(v.choice(NAMES), None, "The functional; else that of the pseudopotential files, or `pbe`.")
+    xc: str | None = key(_XC, None, "The functional; else that of the pseudopotential files, or `pbe`.")
     alpha: float = key(v.POSITIVE, 0.7, "The α of `xalpha`.")
     precision: str = key(v.choice(["fast", "normal", "precise"]), "normal", "Sets whatever the input leaves open.")
     charge: float = key(v.NUMBER, 0, "Positive when electrons are missing. A periodic solid gets a uniform background.")
@@ -251,6 +272,8 @@ class Settings:
     occupations: OccupationKeys = section(OccupationKeys)
     symmetry: SymmetryKeys = section(SymmetryKeys)
     scf: ScfKeys = section(ScfKeys)
+    exchange: ExchangeKeys = section(ExchangeKeys)
+    hubbard: HubbardKeys = section(HubbardKeys)
     dispersion: DispersionKeys = section(DispersionKeys)
     relax: RelaxKeys = section(RelaxKeys)
     md: MdKeys = section(MdKeys)

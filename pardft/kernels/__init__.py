@@ -26,4 +26,10 @@ def empty_buffer(places: int, lanes: int, dtype: np.dtype) -> Array:
     return memory[offset : offset + size].view(dtype).reshape(places, lanes)
 
 
+def zero_buffer(like: Array) -> Array:
+    buffer = empty_buffer(like.shape[0], like.shape[1], like.dtype)
+    buffer[:] = 0
+    return buffer
+
+
 kernels = _choose()

@@ -25,7 +25,7 @@ class Basis:
 
     def __init__(self, grid: Grid, k: Array, cutoff: float, real: bool) -> None:
         self.structure, self.comm, self.k, self.real = grid.structure, grid.ranks.pool, k, real
-        self.sphere = orbital_sphere(grid.structure, k, cutoff, real)
+        self.sphere = orbital_sphere(grid.unstrained, k, cutoff, real)
         self.transform = Transform(grid, self.sphere, real)
         self.local = self.transform.local
         self.miller = self.sphere.miller(self.local)
@@ -62,5 +62,8 @@ class Basis:
     @property
     def kinetic(self) -> Array:
         """½|k+G|² (n,)."""
+        return self.own_share(self.column_kinetic)
+
+    def own_share(self, on_columns: Array) -> Array:
         first = self.transform.whole_columns.start
-        return self.column_kinetic[self.local.start - first : self.local.stop - first]
+        return on_columns[self.local.start - first : self.local.stop - first]

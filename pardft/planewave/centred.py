@@ -1,6 +1,6 @@
 """Functions f(r) Y_lm on the atoms, such as projectors and atomic orbitals, in the basis of a k-point."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from pardft.arrays import Array
 from pardft.planewave.basis import Basis
 from pardft.planewave.harmonics import solid_harmonic_gradients, solid_harmonics
-from pardft.planewave.orbitals import Orbitals
+from pardft.planewave.orbitals import DOUBLE, Orbitals
 from pardft.planewave.sphere import axis_phases
 from pardft.pseudo.radial import RadialTable
 from pardft.timing import timed
@@ -79,7 +79,28 @@ class CentredFunctions:
             np.multiply(forms[site.species], phase, out=out.coefficients[site.rows])
         return out
 
-    def form_gradient(self, species: str, weights: Array) -> Array:
+    def add_derivatives(
+        self, partners_of: Callable[[list[Site], Orbitals], Orbitals], forces: Array, stress: Array
+    ) -> None:
+        """Add this rank's part of the forces and the stress of an energy with dE = 2 Re Σ ⟨df|y⟩ for these functions f.
+
+        `partners_of` gives the y of each block in turn, and may overwrite the block.
+        """
+        vectors, volume = self.basis.vectors, self.basis.structure.volume
+        by_form = {species: np.zeros_like(forms) for species, forms in self.forms.items()}
+        for sites, block in self.each_block(DOUBLE):
+            partners = partners_of(sites, block).coefficients
+            for (atom, species, rows), phase in zip(sites, self.phases(sites).conj(), strict=True):
+                centred = partners[rows]
+                centred *= phase
+                centred *= self.factors[species].conj()
+                forces[atom] += 2 * vectors @ np.einsum("fn,fn->n", self.forms[species], centred.imag)
+                by_form[species] += centred.real
+        for species, weights in by_form.items():
+            from_volume = np.vdot(self.forms[species], weights) * np.eye(3)
+            stress -= (2 * self._form_gradient(species, weights) @ vectors.T + from_volume) / volume
+
+    def _form_gradient(self, species: str, weights: Array) -> Array:
         """Σ_functions weights ∇F, as (3, n), for weights (functions, n)."""
         vectors, norms, scale = self._geometry()
         gradient, first = np.zeros_like(vectors), 0

@@ -44,7 +44,7 @@ class Grid:
     ) -> None:
         """With a `parent`, each rank's G are among those that it holds there."""
         self.radius, self.shape, self.ranks = radius, shape, ranks
-        self._unstrained = structure  # for whose cell the sphere is a sphere
+        self.unstrained = structure  # for whose cell the sphere is a sphere
         self.comm = comm = ranks.field
         self.in_parent: Array | slice = slice(None)
         self.slab_planes = np.diff(even_bounds(shape[2], ranks.g.size))
@@ -95,10 +95,10 @@ class Grid:
     def coarse(self, radius: float) -> Grid:
         """The smallest grid for a sphere within this one. Its `in_parent` selects its G from those of this grid."""
         radius = min(radius, self.radius)
-        shape = tuple(fft_size(n) for n in least_shape(self._unstrained, radius))
+        shape = tuple(fft_size(n) for n in least_shape(self.unstrained, radius))
         if shape == self.shape and np.isclose(radius, self.radius, rtol=1e-13):
             return self
-        grid = Grid(self._unstrained, radius, shape, self.ranks, parent=self).moved(self.structure)
+        grid = Grid(self.unstrained, radius, shape, self.ranks, parent=self).moved(self.structure)
         grid.in_parent = np.searchsorted(miller_keys(self.miller), miller_keys(grid.miller))
         return grid
 

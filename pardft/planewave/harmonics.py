@@ -54,6 +54,14 @@ def solid_harmonics(l: int, vectors: Array) -> Array:
     return _tensor(l) @ _powers(vectors, l)
 
 
+def rotation_matrix(l: int, rotation: Array) -> Array:
+    """D with Y(rotation v) = D Y(v)."""
+    on_tensors: Array = np.ones((1, 1))
+    for _ in range(l):
+        on_tensors = np.kron(on_tensors, rotation)
+    return _tensor(l) @ on_tensors @ _tensor(l).T / np.sum(_tensor(l)[0] ** 2)
+
+
 def solid_harmonic_gradients(l: int, vectors: Array) -> Array:
     """(2l + 1, 3, n)."""
     if l == 0:

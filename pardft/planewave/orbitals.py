@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,6 +16,13 @@ from pardft.planewave.sphere import miller_keys
 from pardft.timing import timed
 
 SINGLE, DOUBLE = np.dtype(np.complex64), np.dtype(np.complex128)
+
+
+class Channel(NamedTuple):
+    """A spin and a k-point. It indexes arrays (spins, k-points, ...)."""
+
+    spin: int
+    k: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +73,10 @@ class Orbitals:
         """With a factor for each plane wave (n,), or for each function (bands, 1)."""
         return Orbitals(self.basis, self.coefficients * factors.astype(self.precision))
 
+    def gradient(self) -> Iterator[Orbitals]:
+        """The derivatives along x, y and z."""
+        return (self.times(1j * component) for component in self.basis.vectors)
+
     def astype(self, precision: DTypeLike) -> Orbitals:
         return Orbitals(self.basis, self.coefficients.astype(precision, copy=False))
 
@@ -89,10 +102,13 @@ class Orbitals:
         rows = as_real(self.coefficients)
         return self.basis.comm.sum((rows * rows) @ np.repeat(diagonal, 2).astype(rows.dtype)).astype(float)
 
+    def products(self, other: Orbitals) -> Array:
+        """Re ⟨self_i|other_i⟩."""
+        return self.basis.comm.sum(np.vecdot(as_real(self.coefficients), as_real(other.coefficients)))
+
     def normalized(self) -> Orbitals:
-        rows = as_real(self.coefficients)
-        squares = self.basis.comm.sum(np.vecdot(rows, rows))
-        return Orbitals(self.basis, (rows / np.sqrt(squares + 1e-30)[:, None]).view(self.precision))
+        rows = as_real(self.coefficients) / np.sqrt(self.products(self) + 1e-30)[:, None]
+        return Orbitals(self.basis, rows.view(self.precision))
 
     def orthonormalized(self) -> Orbitals:
         """By Gram and Schmidt, through Cholesky's factors; for functions that are far from dependent."""

@@ -2,18 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.atom.configuration import ground_state
+from pardft.atom.configuration import LETTERS, ground_state
 from pardft.atom.mesh import Mesh
 from pardft.atom.potentials import PotentialMixer, radial_xc
 from pardft.crystal.elements import SYMBOLS
 from pardft.pseudo.data import Pseudopotential, Shell
 from pardft.pseudo.radial import reduced_bessel, simpson_weights
-from pardft.xc.functional import Functional, functional
+from pardft.xc.catalogue import functional
+from pardft.xc.functional import Functional
 
 Occupations = Mapping[int, Sequence[float]]  # by l, from the lowest shell up
 
@@ -76,7 +79,7 @@ class PseudoAtom:
                 basis, bare = self._channel(l)
                 energies, vectors = np.linalg.eigh(bare + (basis * (self.local + screening)) @ basis.T)
                 levels[l], functions = energies[: len(filled)], vectors[:, : len(filled)].T @ basis / np.sqrt(mesh.dr)
-                orbitals += [Shell(l, values, count) for values, count in zip(functions, filled, strict=True)]
+                orbitals += [Shell(l, values, number) for values, number in zip(functions, filled, strict=True)]
             charge = np.sum([orbital.occupation * orbital.values**2 for orbital in orbitals], axis=0)
             energy, output = self.screening(charge)
             energy += sum(float(levels[l] @ filled) for l, filled in occupations.items()) - mesh.integrate(
@@ -102,12 +105,17 @@ def valence_shells(pseudo: Pseudopotential) -> dict[int, list[float]]:
     return valence
 
 
-def lowest_valence_number(pseudo: Pseudopotential, l: int) -> int:
-    """The principal quantum number of the first shell of that l which is not in the core."""
-    occupied = sum(shell.l == l for shell in ground_state(SYMBOLS.index(pseudo.element)))
-    return l + 1 + occupied - len(valence_shells(pseudo).get(l, ()))
+def labelled_orbitals(pseudo: Pseudopotential) -> tuple[Shell, ...]:
+    """The bound ones, by l and with labels such as 3d. A negative occupation marks one that is not bound."""
+    shells, valence = ground_state(SYMBOLS.index(pseudo.element)), valence_shells(pseudo)
+    numbers = [count(l + 1 + sum(s.l == l for s in shells) - len(valence.get(l, ()))) for l in range(len(LETTERS))]
+    bound = sorted(
+        (shell for shell in with_atomic_orbitals(pseudo).orbitals if shell.occupation >= 0), key=lambda s: s.l
+    )
+    return tuple(replace(shell, label=f"{next(numbers[shell.l])}{LETTERS[shell.l]}") for shell in bound)
 
 
+@lru_cache(maxsize=32)
 def with_atomic_orbitals(pseudo: Pseudopotential) -> Pseudopotential:
     """Fill in missing orbitals and density from a rough LDA atom. They start the SCF, and are projected on."""
     density = pseudo.valence_density

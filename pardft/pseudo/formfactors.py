@@ -1,17 +1,15 @@
 """A pseudopotential in reciprocal space."""
 
-from dataclasses import replace
 from functools import cached_property
-from itertools import count
 
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.atom.configuration import LETTERS
 from pardft.kernels import kernels
-from pardft.pseudo.atom import lowest_valence_number, with_atomic_orbitals
+from pardft.pseudo.atom import labelled_orbitals, with_atomic_orbitals
 from pardft.pseudo.data import Pseudopotential, Shell
 from pardft.pseudo.radial import RadialTable, simpson_weights
+from pardft.xc.gas import model_kinetic_density
 
 # Tails of tabulated potentials are noise, which r² magnifies. pw.x ends its integrals here too.
 INTEGRATION_RADIUS = 10.0
@@ -23,7 +21,7 @@ class FormFactors:
 
     def __init__(self, pseudo: Pseudopotential, q_orbitals: float, q_density: float) -> None:
         self.pseudo = with_atomic_orbitals(pseudo)
-        self.q_orbitals = q_orbitals * _ROOM_FOR_STRAIN
+        self.q_orbitals, self.q_density = q_orbitals * _ROOM_FOR_STRAIN, q_density * _ROOM_FOR_STRAIN
         beyond = int(np.searchsorted(pseudo.r, INTEGRATION_RADIUS, side="right")) + 1
         self.end = end = min(beyond, len(pseudo.r))
         r = pseudo.r[:end]
@@ -33,7 +31,7 @@ class FormFactors:
         assert self.pseudo.valence_density is not None
         valence = self.pseudo.valence_density[:end] / (4 * np.pi)
         weighted = np.array([short_range, core, valence]) * simpson_weights(pseudo.dr[:end])
-        table = RadialTable(r, weighted, 0, q_density * _ROOM_FOR_STRAIN)
+        table = RadialTable(r, weighted, 0, self.q_density)
         self.short_range, self.core, self.valence = (table.select([row]) for row in range(3))
 
     def local(self, q: Array) -> Array:
@@ -47,6 +45,14 @@ class FormFactors:
         return self.short_range.slope_over_q(q)[0] - 4 * np.pi * self.pseudo.charge * tail
 
     @cached_property
+    def core_kinetic(self) -> RadialTable:
+        """The kinetic-energy density of the partial core. Files have none, so it is a model."""
+        assert self.pseudo.core_density is not None
+        r, dr, core = (values[: self.end] for values in (self.pseudo.r, self.pseudo.dr, self.pseudo.core_density))
+        values = model_kinetic_density(core, (np.gradient(core) / dr) ** 2)
+        return RadialTable(r, (r**2 * values * simpson_weights(dr))[None], 0, self.q_density)
+
+    @cached_property
     def projectors(self) -> dict[int, RadialTable]:
         """By rising l; within an l, in the order of the file."""
         return self._tables(self.pseudo.projectors)
@@ -57,10 +63,8 @@ class FormFactors:
 
     @cached_property
     def atomic_shells(self) -> tuple[Shell, ...]:
-        """In the order of `orbitals`, with labels. A negative occupation marks a function that is not bound."""
-        bound = sorted((shell for shell in self.pseudo.orbitals if shell.occupation >= 0), key=lambda shell: shell.l)
-        numbers = {l: count(lowest_valence_number(self.pseudo, l)) for l in range(len(LETTERS))}
-        return tuple(replace(shell, label=f"{next(numbers[shell.l])}{LETTERS[shell.l]}") for shell in bound)
+        """In the order of `orbitals`."""
+        return labelled_orbitals(self.pseudo)
 
     @cached_property
     def coupling(self) -> Array:

@@ -15,7 +15,7 @@ from pardft.atom.configuration import parse_configuration
 from pardft.errors import InputError
 from pardft.pseudo.recipe import Channel, Recipe
 from pardft.pseudo.write import format_upf
-from pardft.xc.functional import functional
+from pardft.xc.catalogue import functional
 
 LIBRARY_PREFIX = "library "  # of the name that stands in for a file's
 VERSIONS = (1,)  # a released table is never changed or removed

@@ -4,12 +4,12 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.parallel.stop import StopRequest
-from pardft.planewave.orbitals import DOUBLE, SINGLE, Orbitals
+from pardft.planewave.orbitals import DOUBLE, SINGLE, Channel, Orbitals
 from pardft.scf.davidson import lowest_eigenpairs
 from pardft.scf.guess import atomic_orbitals, with_more_bands
 from pardft.scf.hamiltonian import Hamiltonian
 from pardft.scf.occupations import Filling
-from pardft.scf.problem import Channel, KohnSham
+from pardft.scf.problem import KohnSham
 from pardft.scf.state import State
 
 # An accuracy is the error allowed in each occupied level, in hartree.

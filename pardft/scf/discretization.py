@@ -7,6 +7,7 @@ from math import ceil, lcm
 
 import numpy as np
 
+from pardft.arrays import Array
 from pardft.crystal.kpoints import KPoints, irreducible, rotated_copies, stars, with_time_reversal
 from pardft.crystal.structure import Structure
 from pardft.crystal.symmetry import Operation, Symmetry, find_symmetry, lattice_rotations
@@ -16,6 +17,7 @@ from pardft.planewave.basis import orbital_sphere
 from pardft.planewave.grid import least_shape
 from pardft.planewave.sphere import fft_size, is_fft_size
 from pardft.scf.model import Model
+from pardft.terms.interaction import ExchangeSampling
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,8 @@ class Discretization:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     tetrahedra: Tetrahedra | None = None
+    exchange: ExchangeSampling | None = None
+    k_grid: tuple[int, ...] | None = None  # from which the k-points come
 
     def is_like(self, other: "Discretization") -> bool:
         """Whether the grid, the symmetry and the k-points are the same."""
@@ -80,6 +84,7 @@ def discretize(
     tolerance: float = 1e-4,
     allowed: Callable[[Operation], bool] | None = None,
     diagonal: tuple[float, ...] | None = None,
+    exchange: ExchangeSampling | None = None,
 ) -> Discretization:
     """Choose what is not given. The grid does not depend on `use_symmetry`, so neither does the answer.
 
@@ -90,7 +95,14 @@ def discretize(
     if density_cutoff < 4 * cutoff * (1 - 1e-9):
         raise InputError("the density's cutoff is below four times the orbitals'; raise it or leave it out")
     moments = np.zeros(len(structure.species)) if model.moments is None else model.moments
-    found = find_symmetry(structure, moments, tolerance, allowed)
+    q_grid = np.array(exchange.grid if exchange else (1, 1, 1))
+
+    def keeps_q_grid(rotation: Array) -> bool:
+        return not (rotation * q_grid % q_grid[:, None]).any()
+
+    found = find_symmetry(
+        structure, moments, tolerance, lambda op: keeps_q_grid(op.rotation) and (not allowed or allowed(op))
+    )
     if found is None:
         warnings.append("spglib could not determine the symmetry; running without")
         found, use_symmetry = Symmetry.none(), False
@@ -107,12 +119,14 @@ def discretize(
         notes.append(f"{len(found) - len(symmetry)} operations do not map the FFT grid onto itself and are not used")
 
     acting_on_k = with_time_reversal if time_reversal else np.asarray
-    tetrahedra = None
+    tetrahedra, k_grid = None, kpoints.grid
     if model.tetrahedra:
         member = stars(kpoints, acting_on_k(symmetry.rotations))
         tetrahedra = Tetrahedra(model.tetrahedra, structure.reciprocal, kpoints.grid, member, diagonal)
     elif use_symmetry:
-        copies = rotated_copies(kpoints, acting_on_k(lattice_rotations(structure, tolerance)))
+        copies = rotated_copies(
+            kpoints, acting_on_k(np.array(list(filter(keeps_q_grid, lattice_rotations(structure, tolerance)))))
+        )
         reversal = with_time_reversal(Symmetry.none().rotations)
         if len(irreducible(copies, reversal)) > len(irreducible(kpoints, reversal)):
             notes.append("the k-points lack symmetries of the lattice; as in pw.x, their rotated copies are averaged")
@@ -127,7 +141,18 @@ def discretize(
     bands = _checked_bands(model, bands, most_bands)
     most_bands = most_bands if add_bands else bands
     return Discretization(
-        cutoff, density_cutoff, shape, symmetry, kpoints, bands, most_bands, tuple(notes), tuple(warnings), tetrahedra
+        cutoff,
+        density_cutoff,
+        shape,
+        symmetry,
+        kpoints,
+        bands,
+        most_bands,
+        tuple(notes),
+        tuple(warnings),
+        tetrahedra,
+        exchange,
+        k_grid,
     )
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pardft.arrays import Array
 from pardft.crystal.structure import Structure
 from pardft.planewave.basis import Basis
 from pardft.planewave.centred import CentredFunctions
@@ -23,7 +22,7 @@ _NOISE = 0.02
 
 def with_electron_count(model: Model, density: Field) -> Field:
     """Scaled to the model's number of electrons."""
-    return Field(density.grid, density.coefficients * (model.electrons / density.integrals()[0]))
+    return replace(density, coefficients=density.coefficients * (model.electrons / density.integrals()[0]))
 
 
 def atomic_density(model: Model, atoms: Superposition) -> Field:
@@ -38,17 +37,27 @@ def atomic_density(model: Model, atoms: Superposition) -> Field:
     return with_electron_count(model, density)
 
 
-def rebonded(problem: KohnSham, old: Structure, stored: Array) -> Field:
+def rebonded(problem: KohnSham, old: Structure, stored: Field) -> Field:
     """The problem's atoms plus the bonds of an `old` structure, whose density is `stored` on the same grid."""
     model = problem.model
-    stored = stored * old.volume / model.structure.volume
+    rows = stored.coefficients * old.volume / model.structure.volume
     old_places = replace(model.structure, positions=old.fractional @ model.structure.cell)
     old_atoms = Superposition(problem.grid.moved(old_places), problem.atoms.functions).field()
     density = atomic_density(model, problem.atoms).coefficients
-    density[0] += (stored[0] - old_atoms.scalar) * (stored[0] != 0)
-    if len(density) == len(stored) == 2:
-        density[1] = stored[1]
-    return with_electron_count(model, Field(problem.grid, problem.symmetric(density)))
+    density[0] += (rows[0] - old_atoms.scalar) * (rows[0] != 0)
+    if len(density) == len(rows) == 2:
+        density[1] = rows[1]
+    field = Field(problem.grid, problem.symmetric(density))
+    if (
+        stored.kinetic is not None
+        and model.functional.uses_kinetic
+        and len(rows) == model.spins
+        and old.is_like(model.structure)
+    ):
+        field = replace(field, kinetic=problem.symmetric(stored.kinetic))
+    if problem.hubbard and np.shape(stored.matrices) == (model.spins, len(problem.hubbard.strengths)):  # type: ignore[arg-type]
+        field = replace(field, matrices=stored.matrices)
+    return with_electron_count(model, field)
 
 
 @timed("starting orbitals")

@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pardft.planewave.basis import Basis
-from pardft.planewave.field import Field, sum_and_difference
-from pardft.planewave.orbitals import SINGLE, Orbitals
+from pardft.planewave.field import Field
+from pardft.planewave.multiplier import Multiplier
+from pardft.planewave.orbitals import Orbitals
 from pardft.scf.problem import KohnSham
 from pardft.terms.term import Diagonal, Term
 
@@ -15,7 +16,7 @@ Operator = Callable[[Orbitals, Orbitals], None]
 
 
 def total_potential(terms: Sequence[Term], density: Field) -> tuple[float, Field]:
-    """The energy of all terms as far as it needs no orbitals, and the sum of their local potentials."""
+    """The energy of all terms as far as it needs no orbitals, and the sum of their potentials."""
     energy, total = 0.0, Field(density.grid, np.zeros_like(density.coefficients))
     for term in terms:
         part, potential = term.potential(density)
@@ -31,22 +32,26 @@ class Hamiltonian:
     def __init__(self, problem: KohnSham, density: Field, precision: np.dtype) -> None:
         self.terms, self.precision = problem.terms, precision
         self.density_energy, self.potential = total_potential(self.terms, density)
-        grid = problem.smooth
-        self._slabs = []
-        for coefficients in sum_and_difference(self.potential.coefficients[:, grid.in_parent]):
-            values = grid.to_real(coefficients / np.prod(grid.shape))
-            slab = grid.to_slab(values.astype(np.finfo(precision).dtype, copy=False))
-            self._slabs.append({precision: slab, SINGLE: slab.astype(np.float32, copy=False)})
+        self._local, kinetic = (
+            Multiplier(problem.smooth, self.potential.coefficients, precision),
+            self.potential.kinetic,
+        )
+        self._kinetic = None if kinetic is None else Multiplier(problem.smooth, kinetic / 2, precision)
 
-    def at(self, basis: Basis, spin: int) -> Operator:
-        """H for one k-point and spin."""
-        operators = [operator for term in self.terms if (operator := term.operator(basis)) is not None]
+    def at(self, basis: Basis, spin: int, local: bool = True) -> Operator:
+        """H for one k-point and spin. Without the `local` potential, what is left depends on k and needs no FFT."""
+        operators = [found for term in self.terms if (found := term.operator(basis, spin, self.potential)) is not None]
         diagonal = sum((op.values for op in operators if isinstance(op, Diagonal)), 0 * basis.column_kinetic)
-        local = {precision: (diagonal.astype(slab.dtype), slab) for precision, slab in self._slabs[spin].items()}
         actions = [op for op in operators if not isinstance(op, Diagonal)]
 
         def apply(orbitals: Orbitals, result: Orbitals) -> None:
-            basis.transform.apply(*local[orbitals.precision], orbitals.coefficients, result.coefficients)
+            if local:
+                self._local.apply(spin, orbitals, result, diagonal)
+            else:
+                result[:] = orbitals.times(basis.own_share(diagonal))
+            if self._kinetic:
+                for slope, component in zip(orbitals.gradient(), basis.vectors, strict=True):
+                    result.add(self._kinetic.times(spin, slope).times(-1j * component))
             for action in actions:
                 action(orbitals, result)
 

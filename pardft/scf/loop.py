@@ -12,13 +12,19 @@ from pardft.errors import PardftError
 from pardft.parallel.stop import StopRequest
 from pardft.planewave.field import Field
 from pardft.scf.bands import accuracy_for, bands_needed, diagonalize, precision_for
+from pardft.scf.guess import with_more_bands
 from pardft.scf.hamiltonian import Hamiltonian
+from pardft.scf.hybrid import renew
 from pardft.scf.mixing import Mixer
 from pardft.scf.occupations import Filling, fill
 from pardft.scf.problem import KohnSham
 from pardft.scf.smearing import bell
 from pardft.scf.state import State
+from pardft.terms.exchange import Sources
 
+_START = 1e-6  # hartree an electron, the error at which a hybrid leaves its GGA
+_SHARE_OF_STALE = 0.03  # the density's error over that from the operator of exchange
+_EMPTY_GAIN = 2e-7  # hartree, which empty levels may still have to gain
 _FERMI_WIDTH = 0.02  # hartree; the least width over which states count as being at the Fermi level
 
 
@@ -34,12 +40,66 @@ def iterate(
     problem: KohnSham, state: State, mixer: Mixer, tolerance: float, stop: StopRequest | None = None
 ) -> Iterator[State]:
     """Yield the state after each iteration, until the energy is within `tolerance` or a stop is requested."""
+    state = replace(state, density=problem.started(state.density))
+    return (_with_exchange if problem.exchange else _plain)(problem, state, mixer, tolerance, stop)
+
+
+def _plain(
+    problem: KohnSham, state: State, mixer: Mixer, tolerance: float, stop: StopRequest | None
+) -> Iterator[State]:
     while not state.converged and (output := _respond(problem, state, mixer, tolerance, stop)):
         state = output.state
         if not state.converged:
             state = replace(state, density=mixer.mix(state.density, output.density, output.fermi_density))
         del output
         yield state
+
+
+def _with_exchange(
+    problem: KohnSham, state: State, mixer: Mixer, tolerance: float, stop: StopRequest | None
+) -> Iterator[State]:
+    """Iterate with a fixed operator of exact exchange, until it is more out of date than the density; then renew it."""
+    exchange, world = problem.exchange, problem.ranks.world
+    assert exchange is not None
+    if state.filling is None or world.max(len(problem.bases) - len(state.orbitals)):
+        semilocal, plain = problem.without_exchange(), replace(state.density, kinetic=None)
+        first = Mixer(semilocal, mixer.damping, 8, mixer.screening is not None)
+        for state in _plain(semilocal, replace(state, density=plain), first, _START * problem.model.electrons, stop):  # noqa: B020
+            yield replace(state, converged=False, density=problem.started(state.density))
+        if not state.converged:
+            return
+        state = replace(state, converged=False, density=problem.started(state.density))
+    while True:
+        filling, known = state.filling, bool(world.max(len(exchange.compressed)))
+        assert filling is not None
+        bands, precision = (
+            filling.weights.shape[2],
+            precision_for(accuracy_for(state.error, tolerance, problem.model.electrons)),
+        )
+        for channel, block in state.orbitals.items():
+            state.orbitals[channel] = with_more_bands(block[:bands], bands).astype(precision).orthonormalized()
+        sources = Sources(state.orbitals, filling.fractions)
+        if (found := renew(exchange, sources, state.orbitals, None, lambda: bool(stop and stop.agreed(world)))) is None:
+            return
+        values, changes, gains = (problem.collect({c: rows[i] for c, rows in found.items()}, bands) for i in range(3))
+        exchange.energy, stale = (
+            np.sum(filling.weights * values) / 2,
+            world.broadcast(float(np.sum(np.abs(filling.weights) * gains))),
+        )
+        if known:
+            assert state.levels is not None
+            done = state.converged and state.error + stale < tolerance and gains.max() < max(_EMPTY_GAIN, tolerance)
+            done = world.broadcast(bool(done))
+            yield (state := replace(state, levels=state.levels + changes, error=state.error + stale, converged=done))
+            if done:
+                return
+        mixer.previous = None
+        goal = max(_SHARE_OF_STALE * (stale if known else state.error), tolerance / 3)
+        for state in _plain(problem, replace(state, converged=False), mixer, goal, stop):  # noqa: B020
+            if not state.converged:
+                yield state
+        if not state.converged:
+            return
 
 
 def _respond(

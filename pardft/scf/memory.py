@@ -6,6 +6,7 @@ from pardft.parallel.layout import Layout
 from pardft.planewave.centred import BLOCK_SIZE
 from pardft.scf.davidson import BLOCK_BANDS, search_capacity
 from pardft.scf.workload import Workload
+from pardft.terms.exchange import SOURCES_AT_ONCE, TARGET_BYTES
 
 INTERPRETER = 82e6  # Python, NumPy, MPI and HDF5
 
@@ -19,7 +20,8 @@ def peak_bytes(work: Workload, layout: Layout) -> float:
 
     # Held throughout: bases and projector forms, the grid with its fields, and the mixer's history.
     held = ceil(channels / work.spins) * (row * (work.forms + 1 + layout.band) + 80 * work.columns + 6e3)
-    held += vectors * (100 + 64 * work.symmetric + work.spins * (90 + 16 * min(work.history, 9)))
+    held += vectors * (100 + 64 * work.symmetric + work.spins * (1 + work.meta) * (90 + 16 * min(work.history, 9)))
+    held += row * (2 * work.hubbard * ceil(channels / work.spins) + work.exchange * n * channels)
     held += 4 * slab * work.spins + 50 * work.channels * n
 
     lanes = min(16, max(4, 1 << (ceil(n / layout.band / (1 + work.real)) - 1).bit_length()))
@@ -33,7 +35,14 @@ def peak_bytes(work: Workload, layout: Layout) -> float:
     density = 8 * slab * (1 + work.metallic) + transform
     iterating = row * n * channels + max(solving, exchange_correlation, density)
     finishing = 2 * row * n * channels + max(2 * (row * n + projectors), exchange_correlation)
-    return INTERPRETER + held + max(iterating, finishing)
+    finishing += 4 * row * work.starting_orbitals * bool(work.hubbard)
+    # Targets and results in real space, the buffers of one batch, and a few sources; at the end in double precision.
+    batch = 16 * min(lanes, 8) * slab
+    targets = min(max(TARGET_BYTES, 2 * batch), 16 * slab * channels * max(n / layout.band / (1 + work.real), 4))
+    pairs = work.exchange * (
+        3 * row * n * channels + targets + batch * (2 + (layout.g > 1)) + 32 * slab * min(n, SOURCES_AT_ONCE)
+    )
+    return INTERPRETER + held + max(iterating, finishing, pairs)
 
 
 def checkpoint_bytes(work: Workload) -> float:

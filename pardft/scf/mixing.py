@@ -4,11 +4,12 @@ import numpy as np
 
 from pardft.arrays import Array, as_real
 from pardft.planewave.field import Field
-from pardft.planewave.grid import Grid
+from pardft.scf.problem import KohnSham
 from pardft.scf.screening import Screening
 from pardft.timing import timed
 
 _SPIN_ENHANCEMENT = 1.3  # exchange amplifies a change of the magnetisation
+_KINETIC_WEIGHT = 0.03  # 1/hartree², of the kinetic-energy density against the magnetisation
 _REGULARIZATION = 1e-5  # of the least squares, whose products are in single precision
 
 
@@ -16,13 +17,17 @@ def _points_uphill(products: Array) -> bool:
     return bool(products[0, 1] < -0.2 * np.sqrt(products[0, 0] * products[1, 1]))
 
 
-def error_metric(grid: Grid, spins: int) -> Array:
-    """Weights (spins, G) of |residual|² that give pw.x's estimate of the error in the energy.
+def error_metric(problem: KohnSham) -> Array:
+    """Weights of |residual|², for a packed field, that give pw.x's estimate of the error in the energy.
 
-    That is the Hartree energy of the charge, and for the magnetisation the same with G² fixed at (2π / bohr)².
+    That is the Hartree energy of the charge, for the magnetisation the same with G² fixed at (2π / bohr)², and the
+    quadratic part of the Hubbard energy.
     """
-    inverse_squares = [grid.inverse_squares(), np.full(len(grid), (2 * np.pi) ** -2)]
-    return 2 * np.pi * grid.structure.volume * grid.multiplicity * np.array(inverse_squares[:spins])
+    grid, spins = problem.grid, problem.model.spins
+    scale, flat = 2 * np.pi * grid.structure.volume * grid.multiplicity, np.full(len(grid), (2 * np.pi) ** -2)
+    kinetic = scale * np.array([_KINETIC_WEIGHT * flat] * spins) if problem.model.functional.uses_kinetic else None
+    matrices = np.array([problem.hubbard.strengths * spins / 4 / grid.comm.size] * spins) if problem.hubbard else None
+    return Field(grid, scale * np.array([grid.inverse_squares(), flat][:spins]), kinetic, matrices).packed
 
 
 class Mixer:
@@ -31,25 +36,21 @@ class Mixer:
     The history holds differences between iterations, for which single precision is enough.
     """
 
-    def __init__(self, grid: Grid, spins: int, damping: float, history: int, screening: bool) -> None:
-        self.grid, self.damping = grid, damping
-        self.screening = Screening(grid) if screening else None
-        self.metric = error_metric(grid, spins)
-        self.previous: Array | None = None  # (2, spins, G): the last input and its residual
-        self._steps = np.empty((history, 2, spins, len(grid)), np.complex64)
+    def __init__(self, problem: KohnSham, damping: float, history: int, screening: bool) -> None:
+        self.damping, self._screens = damping, screening
+        self.move_to(problem)
+        self._steps = np.empty((history, 2, *self.metric.shape), np.complex64)
         self._count = 0
 
-    def move_to(self, grid: Grid) -> None:
-        """Go on with moved atoms.
-
-        The steps still tell how the residual answers the input; the last residual is void.
-        """
-        self.grid, self.previous, self.metric = grid, None, error_metric(grid, len(self.metric))
-        self.screening = self.screening and Screening(grid)
+    def move_to(self, problem: KohnSham) -> None:
+        """Go on with moved atoms. The steps still tell how the residual answers the input."""
+        self.grid, self.metric = problem.grid, error_metric(problem)
+        self.screening = Screening(problem.grid) if self._screens else None
+        self.previous: Array | None = None  # the last input and its residual, packed
 
     @property
     def steps(self) -> Array:
-        """The changes (steps, 2, spins, G) of input and residual, oldest first."""
+        """The changes (steps, 2, ...) of the packed input and residual, oldest first."""
         return self._steps[: self._count]
 
     def remember(self, step: Array) -> None:
@@ -63,12 +64,13 @@ class Mixer:
 
     def error(self, residual: Field) -> float:
         """An estimate of the error in the energy."""
-        return float(self._products(residual.coefficients)[0, 0])
+        return float(self._products(residual.packed)[0, 0])
 
     @timed("mixing")
     def mix(self, density: Field, output: Field, fermi_density: Field | None) -> Field:
         """The next input. `fermi_density` is the local density of states at the Fermi level, if there is any."""
-        current = np.array([density.coefficients, output.coefficients - density.coefficients])
+        current = np.array([density.packed, output.packed])
+        current[1] -= current[0]
         current[1, 0, self.grid.origin] = 0  # the number of electrons is not to drift
         if self.previous is not None:
             self.remember(current - self.previous)
@@ -76,13 +78,14 @@ class Mixer:
         towards_best = -self._explained(current[1]) if self._count else np.zeros_like(current)
         step = current[1] + towards_best[1]
         if self.screening:
-            step[0] = self.screening(step[0], density, fermi_density)
-            step[1:] *= _SPIN_ENHANCEMENT
+            densities = density.unpacked(step).coefficients
+            densities[0] = self.screening(densities[0], density, fermi_density)
+            densities[1:] *= _SPIN_ENHANCEMENT
         step *= self.damping
         # A step against the residual leads up to a saddle, as on a shoulder of a magnet's energy. Go down instead.
         if self.grid.comm.broadcast(_points_uphill(self._products(step + towards_best[0], current[1]))):
             towards_best, self._count = -towards_best, 0
-        return Field(self.grid, current[0] + towards_best[0] + step)
+        return density.unpacked(current[0] + towards_best[0] + step)
 
     def _products(self, *vectors: Array) -> Array:
         """All scalar products of some vectors under the metric."""

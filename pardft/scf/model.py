@@ -12,6 +12,7 @@ from pardft.errors import InputError
 from pardft.pseudo.data import Pseudopotential
 from pardft.scf.smearing import Smearing
 from pardft.terms.dispersion import D3
+from pardft.terms.hubbard import HubbardShells
 from pardft.xc.functional import Functional
 
 
@@ -28,6 +29,7 @@ class Model:
     occupations: Array | None = None  # (spins, bands) electrons in each band, if they are given
     tetrahedra: str | None = None  # the method, instead of a smearing
     dispersion: D3 | None = None
+    hubbard: HubbardShells | None = None
 
     @property
     def free_occupations(self) -> bool:

@@ -10,7 +10,7 @@ from pardft.arrays import Array
 from pardft.planewave.field import Field
 from pardft.planewave.orbitals import DOUBLE
 from pardft.scf.occupations import band_gap
-from pardft.scf.problem import KohnSham, occupied_count
+from pardft.scf.problem import KohnSham, occupied
 from pardft.scf.state import State
 from pardft.terms.term import Electrons
 from pardft.timing import timed
@@ -60,13 +60,11 @@ def observe(problem: KohnSham, state: State) -> Observables:
     """Evaluate the Kohn-Sham functional for the state's orbitals, which are made orthonormal to double precision."""
     model, symmetry, filling = problem.model, problem.discretization.symmetry, state.filling
     assert filling is not None and state.levels is not None and state.potential is not None
-    occupied = []
     for channel, orbitals in state.orbitals.items():
-        state.orbitals[channel] = orbitals = orbitals.astype(DOUBLE).orthonormalized()
-        count = occupied_count(filling.weights[channel])
-        occupied.append((orbitals[:count], filling.weights[channel][:count]))
+        state.orbitals[channel] = orbitals.astype(DOUBLE).orthonormalized()
     (density,) = problem.densities(state.orbitals, filling.weights[None])
-    parts = {term.name: term.contribution(Electrons(density, occupied)) for term in problem.terms}
+    electrons = Electrons(density, occupied(state.orbitals, filling.weights), filling.fractions)
+    parts = {term.name: term.contribution(electrons) for term in problem.terms}
 
     # What is left of self-consistency acts on the density as it follows the atoms: Chan, Bohnen and Ho,
     # Phys. Rev. B 47, 4771 (1993).

@@ -1,6 +1,5 @@
 """A problem with its state, and how the electrons follow when the atoms move or the basis changes."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +7,11 @@ import numpy as np
 from pardft.arrays import Array
 from pardft.crystal.structure import Structure
 from pardft.planewave.field import Field
-from pardft.planewave.orbitals import SINGLE, Orbitals
+from pardft.planewave.orbitals import SINGLE, Channel, Orbitals
 from pardft.planewave.transfer import fetch, transferred
 from pardft.scf.guess import atomic_density, rebonded, with_electron_count
 from pardft.scf.mixing import Mixer
-from pardft.scf.problem import Channel, KohnSham
+from pardft.scf.problem import KohnSham
 from pardft.scf.state import State
 from pardft.timing import timed
 
@@ -23,12 +22,16 @@ _ERROR_OF_A_MOVE = 1e-2  # hartree/bohr², a low guess at the first error over t
 
 class _Snapshot(NamedTuple):
     geometry: Array
-    bonds: Array  # the density less that of the atoms, times the volume
+    bonds: Array  # the density less that of the atoms, packed
     orbitals: dict[Channel, Array]
 
 
 def _geometry(structure: Structure) -> Array:
     return np.vstack([structure.positions, structure.cell]).ravel()
+
+
+def _of_atoms(problem: KohnSham) -> Field:
+    return problem.started(atomic_density(problem.model, problem.atoms))
 
 
 def _extrapolation(past: list[Array], geometry: Array) -> tuple[Array, float]:
@@ -56,9 +59,9 @@ class Solution:
     def move(self, structure: Structure) -> None:
         """Go on to a nearby structure of the same symmetry, with extrapolated density and orbitals."""
         old, state = self.problem, self.state
-        bonds = state.density.coefficients - atomic_density(old.model, old.atoms).coefficients
+        bonds = (state.density - _of_atoms(old)).packed
         orbitals = {channel: state.orbitals.pop(channel).astype(SINGLE).coefficients for channel in old.bases}
-        latest = _Snapshot(_geometry(old.model.structure), bonds * old.model.structure.volume, orbitals)
+        latest = _Snapshot(_geometry(old.model.structure), bonds, orbitals)
         past = [latest, *self._past]
         factors, missed = old.ranks.world.decide(
             lambda: _extrapolation([p.geometry for p in past], _geometry(structure))
@@ -66,9 +69,9 @@ class Solution:
         self._past = past[: _REMEMBERED - 1]
 
         self.problem = problem = old.moved(structure)
-        self.mixer.move_to(problem.grid)
-        density = atomic_density(problem.model, problem.atoms).coefficients
-        density += sum(factor * then.bonds for factor, then in zip(factors, past, strict=True)) / structure.volume
+        self.mixer.move_to(problem)
+        atoms = _of_atoms(problem)
+        density = atoms.unpacked(atoms.packed + sum(f * then.bonds for f, then in zip(factors, past, strict=True)))
         for channel, basis in problem.bases.items():
             # Earlier orbitals are arbitrary mixtures, so they enter as the projections of the latest onto their span.
             now = Orbitals(basis, orbitals[channel])
@@ -77,7 +80,7 @@ class Solution:
                 earlier = Orbitals(basis, then.orbitals[channel])
                 earlier.combine(factor * earlier.overlap(now), guess, add=True)
             state.orbitals[channel] = guess.normalized()
-        start = with_electron_count(problem.model, replace(state.density, grid=problem.grid, coefficients=density))
+        start = with_electron_count(problem.model, density)
         error = max(_ERROR_OF_A_MOVE * missed, state.error)
         self.state = State(start, state.bands, state.orbitals, error=error, filling=state.filling)
 
@@ -85,7 +88,8 @@ class Solution:
     def carried_to(self, problem: KohnSham) -> State:
         """A start for the same atoms on another basis. The orbitals are taken from this solution."""
         old, grid, orbitals = self.problem, self.problem.grid, {}
-        stored = fetch(grid.comm, grid.sphere, grid.local, self.state.density.coefficients, problem.grid.miller, True)
+        rows = fetch(grid.comm, grid.sphere, grid.local, self.state.density.coefficients, problem.grid.miller, True)
+        stored = Field(problem.grid, rows, matrices=self.state.density.matrices)
         bands = problem.discretization.bands
         if problem.model.free_occupations:
             bands = max(bands, min(self.state.bands, problem.discretization.most_bands))
@@ -96,5 +100,4 @@ class Solution:
             if np.allclose(basis.k, block.basis.k, atol=1e-9):
                 orbitals[channel] = transferred(block[:bands].astype(SINGLE), basis)
         self.state.orbitals.clear()
-        start: Field = rebonded(problem, old.model.structure, stored)
-        return State(start, bands, orbitals)
+        return State(rebonded(problem, old.model.structure, stored), bands, orbitals)

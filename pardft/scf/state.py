@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 
 from pardft.arrays import Array
 from pardft.planewave.field import Field
-from pardft.planewave.orbitals import Orbitals
+from pardft.planewave.orbitals import Channel, Orbitals
 from pardft.scf.occupations import Filling
-from pardft.scf.problem import Channel
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,9 @@ class Workload:
     metallic: bool
     symmetric: bool
     history: int
+    meta: bool
+    exchange: bool
+    hubbard: int  # functions
 
     @property
     def channels(self) -> int:
@@ -54,6 +57,7 @@ def estimate_workload(
         return {s: sum(2 * shell.l + 1 for shell in getattr(pseudo, kind)) for s, pseudo in model.pseudos.items()}
 
     projectors, orbitals = functions("projectors"), functions("orbitals")
+    shells = model.hubbard.strengths if model.hubbard else {}
     return Workload(
         kpoints, model.spins, bands, real,
         coefficients=structure.volume * radius**3 / (6 * pi**2) / (1 + real),
@@ -69,4 +73,7 @@ def estimate_workload(
         metallic=model.free_occupations,
         symmetric=symmetric,
         history=history,
+        meta=model.functional.uses_kinetic,
+        exchange=bool(model.functional.exact),
+        hubbard=sum((2 * "spdf".index(shell[-1]) + 1) * structure.species.count(label) for label, shell in shells),
     )  # fmt: skip

@@ -13,7 +13,7 @@ from pardft.scf.spectrum import Spectrum
 from pardft.tasks.job import Job
 from pardft.tasks.plan import Plan
 from pardft.tasks.scf import ground_state
-from pardft.tasks.sweep import band_headings, bands_to_show, sweep
+from pardft.tasks.sweep import band_headings, bands_to_show, check_sweep, sweep
 from pardft.units import ANGSTROM, EV
 
 
@@ -32,6 +32,7 @@ def _path(plan: Plan) -> KPath:
 
 def check(plan: Plan) -> None:
     _path(plan)
+    check_sweep(plan)
 
 
 def _gaps(job: Job, points: Array, levels: Array, counts: Array) -> Table:

@@ -21,9 +21,9 @@ from pardft.pseudo.library import LIBRARY_PREFIX, library_cutoff
 from pardft.pseudo.read import parse_pseudopotential
 from pardft.scf.model import Model
 from pardft.scf.smearing import SMEARINGS
+from pardft.tasks.functionals import build_functional, build_hubbard
 from pardft.terms.dispersion import D3
 from pardft.units import ANGSTROM, DALTON, EV
-from pardft.xc.functional import NAMES, Functional, functional
 
 MOST_KPOINTS = 1_000_000
 
@@ -113,21 +113,6 @@ def _pseudopotentials(source: Source, structure: Structure) -> dict[str, Pseudop
     return pseudos
 
 
-def _functional(source: Source, settings: Settings, pseudos: dict[str, Pseudopotential]) -> Functional:
-    made_for = {source.pseudo_files[s][0]: pseudo.functional for s, pseudo in pseudos.items() if pseudo.functional}
-    listing = ", ".join(f"{name} is for {xc}" for name, xc in made_for.items())
-    if settings.xc is None and made_for:
-        if len(set(made_for.values())) > 1:
-            raise InputError(f"the pseudopotentials disagree on the functional ({listing}); set xc (input_dft)")
-        if not set(made_for.values()) <= set(NAMES):
-            raise InputError(f"{listing}, a functional that is not supported; use other files, or set xc (input_dft)")
-    name = settings.xc or next(iter(made_for.values()), "pbe")
-    for file, xc in made_for.items():
-        if xc != name:
-            source.warnings.append(f"{file} was made for the functional {xc}, but this run uses {name}")
-    return functional(name, settings.alpha)
-
-
 def _moments(source: Source, settings: Settings, species: tuple[str, ...], charges: Array) -> Array | None:
     """Each atom's starting moment, or None for no spin."""
     spin, moments, values = settings.spin, settings.structure.moments, settings.occupations.values
@@ -171,7 +156,7 @@ def build_model(source: Source, settings: Settings) -> Model:
             f"chose {smearing} smearing of {usual_width / EV:g} eV; see occupations.smearing and .width"
         )
     moments = _moments(source, settings, structure.species, np.array([pseudos[s].charge for s in structure.species]))
-    xc, d3 = _functional(source, settings, pseudos), settings.dispersion
+    xc, d3 = build_functional(source, settings, pseudos), settings.dispersion
     if settings.charge and 0 < sum(structure.periodic) < 3:
         source.warnings.append("a charged sheet or wire has infinite energy; the finite part is a convention")
     if smearing == CORRECTED and settings.task in ("relax", "vc-relax", "md"):
@@ -188,6 +173,7 @@ def build_model(source: Source, settings: Settings) -> Model:
         occupations=keys.values,
         tetrahedra=smearing if smearing in METHODS else None,
         dispersion=None if d3.method == "none" else D3(d3.method, xc.name, d3.three_body),
+        hubbard=build_hubbard(source, settings, pseudos),
     )
     try:
         model.check()

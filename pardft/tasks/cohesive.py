@@ -33,12 +33,16 @@ def _free_atom(plan: Plan, species: str) -> Table:
     side = keys.box / ANGSTROM if keys.box else _BOXES[plan.settings.precision]
     cell = side * np.diag([1, 1.02, 1.04] if keys.atoms == "lowest" and partial else [1, 1, 1])
     structure = {"cell": cell.tolist(), "species": [species], "positions": [[0, 0, 0]], "periodic": [False] * 3}
+    strengths = plan.model.hubbard.strengths if plan.model.hubbard else {}
     return {
         "structure": structure | {"moments": [moment]},
         "spin": {"polarized": True, "total_moment": moment} if moment else {"polarized": False},
         "occupations": {"smearing": "none"} if whole else {"smearing": "gaussian", "width": _WIDTH},
         "kpoints": {"grid": [1, 1, 1]},
         "basis": {"cutoff": plan.discretization.cutoff / EV, "density_cutoff": plan.discretization.density_cutoff / EV},
+        "exchange.grid": None,
+        "exchange.treatment": None,
+        "hubbard.u": {f"{s}-{shell}": u / EV for (s, shell), u in strengths.items() if s == species} or None,
         "scf.tolerance": _TOLERANCE / EV,
         "symmetry": {},
     }

@@ -57,6 +57,8 @@ def run(job: Job) -> None:
             changes = {
                 "basis": {"cutoff": cutoff / EV, "density_cutoff": ratio * cutoff / EV},
                 "kpoints.grid": list(grid),
+                "exchange.grid": None,
+                "exchange.cutoff": None,
             }
             job.begin(plan.changed(job.world, changes), stage)
             job.converge(min(plan.tolerance, keys.accuracy * atoms / 1000), quiet=True)

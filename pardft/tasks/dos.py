@@ -12,13 +12,14 @@ from pardft.scf.spectrum import Spectrum
 from pardft.tasks.job import Job
 from pardft.tasks.plan import Plan
 from pardft.tasks.scf import ground_state
-from pardft.tasks.sweep import band_headings, bands_to_show, sweep
+from pardft.tasks.sweep import band_headings, bands_to_show, check_sweep, sweep
 from pardft.tasks.zone import Zone
 from pardft.units import EV
 
 
 def check(plan: Plan) -> None:
     Zone(plan, plan.settings.dos, "dos")
+    check_sweep(plan)
 
 
 def _lowdin(job: Job, shells: list[AtomicShell]) -> Table:

@@ -7,8 +7,8 @@ import numpy as np
 from pardft.arrays import Array
 from pardft.io.volumetric import write_volume
 from pardft.planewave.grid import Grid
+from pardft.planewave.orbitals import Channel
 from pardft.scf.observables import Observables
-from pardft.scf.problem import Channel
 from pardft.tasks.job import Job
 
 

@@ -17,7 +17,20 @@ def _digest(*arrays: object) -> str:
 
 
 # What a checkpoint that does not name them has.
-_USUAL = {"task": "scf", "task settings": "", "periodicity": [True] * 3, "dispersion": ""}
+_USUAL = {
+    "task": "scf",
+    "task settings": "",
+    "periodicity": [True] * 3,
+    "dispersion": "",
+    "exchange": "",
+    "hubbard": "",
+}
+
+
+def _rounded(values: object) -> str:
+    """As text that does not depend on the last digits."""
+    text = json.dumps(values, default=lambda array: np.asarray(array).tolist())
+    return json.dumps(json.loads(text, parse_float=lambda number: f"{float(number):.9g}"))
 
 
 def _task_settings(settings: Settings) -> str:
@@ -31,8 +44,7 @@ def _task_settings(settings: Settings) -> str:
         "converge": list(vars(settings.converge).values()),
         "cohesive": list(vars(settings.cohesive).values()),
     }.get(settings.task)
-    text = json.dumps(keys, default=lambda values: np.round(values, 10).tolist())
-    return hashlib.sha256(text.encode()).hexdigest()[:16] if keys else ""
+    return hashlib.sha256(_rounded(keys).encode()).hexdigest()[:16] if keys else ""
 
 
 def identity_of(model: Model, settings: Settings, discretization: Discretization, kpoints: KPoints) -> Table:
@@ -43,6 +55,10 @@ def identity_of(model: Model, settings: Settings, discretization: Discretization
         "task settings": _task_settings(settings),
         "periodicity": list(model.structure.periodic),
         "dispersion": f"{model.dispersion.damping} {model.dispersion.three_body}" if model.dispersion else "",
+        "exchange": _rounded([model.functional.exact, discretization.exchange]) if discretization.exchange else "",
+        "hubbard": _rounded([sorted(model.hubbard.strengths.items()), model.hubbard.orthogonal])
+        if model.hubbard
+        else "",
         "species": list(model.structure.species),
         "cell": model.structure.cell.tolist(),
         "positions": model.structure.positions.tolist(),

@@ -23,6 +23,7 @@ from pardft.scf.problem import KohnSham
 from pardft.scf.solution import Solution
 from pardft.scf.workload import Workload, estimate_workload
 from pardft.tasks.build import PRECISIONS, build_freedom, build_kpoints, build_model, choose_cutoff
+from pardft.tasks.functionals import build_exchange
 from pardft.tasks.identity import identity_of
 from pardft.timing import timed
 from pardft.units import ANGSTROM, EV
@@ -50,9 +51,7 @@ class Plan:
         problem, keys = KohnSham(self.model, self.discretization, ProcessGrid.of(world, self.layout)), self.settings.scf
         if structure and not structure.is_like(self.model.structure):
             problem = problem.moved(structure)
-        return Solution(
-            problem, Mixer(problem.grid, self.model.spins, keys.damping, self.workload.history, keys.screening)
-        )
+        return Solution(problem, Mixer(problem, keys.damping, self.workload.history, keys.screening))
 
     def changed(self, world: Comm, changes: Table, layout: Layout | None = None) -> "Plan":
         """For a ground state with other values of some keys or sections."""
@@ -114,6 +113,7 @@ def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: 
     kpoints = build_kpoints(source, settings, model.structure)
     cutoff, largest = choose_cutoff(source, settings, model), _largest(source, settings, model)
     freedom, given_layout = build_freedom(source, settings, model.structure), layout
+    exchange = build_exchange(source, settings, model, kpoints, cutoff)
     density_cutoff = settings.basis.density_cutoff or 4 * cutoff
     history = settings.scf.history if settings.scf.mixing == "anderson" else 0
     available = np.inf if ranks else -world.max(-memory_per_rank(world.ranks_on_this_node()))
@@ -146,6 +146,7 @@ def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: 
             tolerance=settings.symmetry.tolerance,
             allowed=partial(freedom.is_kept_by, model.structure) if "relax" in settings.task else None,
             diagonal=settings.occupations.diagonal,
+            exchange=exchange,
         )
     )
     _check_outputs(source, settings, found)

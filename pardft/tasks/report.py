@@ -42,6 +42,10 @@ def report_plan(log: Log, plan: Plan) -> None:
     for species, pseudo in model.pseudos.items():
         log.item(f"Pseudopotential {species}", f"{plan.source.pseudo_files[species][0]} (valence {pseudo.charge:g})")
     log.item("Functional", model.functional.name + (f" with {model.dispersion.damping}" if model.dispersion else ""))
+    for fraction, omega in model.functional.exact:
+        log.item("Exact exchange", f"{fraction:g}" + f", screened with ω = {omega * ANGSTROM:.4g}/Å" * bool(omega))
+    for (species, shell), strength in model.hubbard.strengths.items() if model.hubbard else ():
+        log.item(f"Hubbard U on {species} {shell}", f"{strength / EV:g} eV, {plan.settings.hubbard.projectors}")
     log.item("Electrons", f"{model.electrons:g}" + (f" (charge {model.charge:+g})" if model.charge else ""))
     moment = "free" if model.total_moment is None else f"fixed at {model.total_moment:g}"
     log.item("Spin", "none" if model.spins == 1 else f"collinear, moment {moment}")
@@ -56,6 +60,8 @@ def report_plan(log: Log, plan: Plan) -> None:
         "Symmetry", f"{basis.symmetry.name}, {len(basis.symmetry)} operations" if len(basis.symmetry) > 1 else "none"
     )
     log.item("k-points", f"{len(basis.kpoints)} irreducible")
+    if basis.exchange:
+        log.item("q-grid of exchange", f"{list(basis.exchange.grid)}, {basis.exchange.treatment}")
     log.item("Bands", basis.bands)
 
     log.heading("Machine")

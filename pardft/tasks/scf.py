@@ -1,6 +1,7 @@
 """`task = "scf"`: the ground state, with its forces and stress. Most other tasks begin or end with this."""
 
 from pardft.io.results import describe_ground_state
+from pardft.io.schema import Table
 from pardft.scf.observables import Observables, observe
 from pardft.tasks.fields import write_fields
 from pardft.tasks.job import Halt, Job
@@ -29,8 +30,21 @@ def publish(job: Job, found: Observables) -> None:
     model, state = job.solution.problem.model, job.solution.state
     report_results(job.log, model, state, found)
     job.results |= describe_ground_state(model, state, found) | describe_surface(job, found)
+    job.results |= _describe_hubbard(job, found)
     warn_of_too_few_bands(job.log, model, state)
     warn_of_pulay_stress(
         job.log, job.solution.problem, state, (1 if job.plan.settings.task == "vc-relax" else 10) * GPA
     )
     write_fields(job, found)
+
+
+def _describe_hubbard(job: Job, found: Observables) -> Table:
+    hubbard, shells = job.solution.problem.hubbard, []
+    if not hubbard or found.density.matrices is None:
+        return {}
+    job.log.heading("  Electrons in the Hubbard shells" + ", up and down" * (len(found.density.matrices) == 2))
+    for shell, matrices in zip(hubbard.shells, hubbard.by_shell(found.density.matrices), strict=True):
+        shells.append({"atom": shell.atom, "shell": shell.label, "occupations": matrices})
+        label = f"{shell.atom + 1:5} {job.plan.model.structure.species[shell.atom]} {shell.label}"
+        job.log.item(label, "".join(f"{matrix.trace():13.4f}" for matrix in matrices))
+    return {"hubbard": shells}

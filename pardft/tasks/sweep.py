@@ -6,10 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.planewave.orbitals import Orbitals
-from pardft.scf.problem import Channel
+from pardft.errors import InputError
+from pardft.planewave.orbitals import Channel, Orbitals
 from pardft.scf.spectrum import Spectrum
 from pardft.tasks.job import Job
+from pardft.tasks.plan import Plan
 
 _REPORT_EVERY = 5.0  # seconds
 
@@ -36,6 +37,11 @@ def sweep(job: Job, spectrum: Spectrum, points: Array, bands: int, measure: Meas
             log(f"{100 * done / len(channels):10.0f} % after {time.time() - job.start:.1f} s")
         job.step_done()
     return progress["table"]
+
+
+def check_sweep(plan: Plan) -> None:
+    if plan.discretization.exchange and not plan.kpoints.grid:
+        raise InputError(f"{plan.source.name}: with a hybrid, the task {plan.settings.task} needs a k-grid, not a list")
 
 
 def bands_to_show(job: Job, asked: int | None) -> int:

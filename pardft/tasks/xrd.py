@@ -20,7 +20,7 @@ from pardft.planewave.sphere import Sphere
 from pardft.pseudo.radial import RadialTable
 from pardft.tasks.build import build_structure
 from pardft.units import ANGSTROM
-from pardft.xc.functional import functional
+from pardft.xc.catalogue import functional
 
 _MOST_REFLECTIONS = 5e6
 _FAINTEST = 1e-3  # per cent of the strongest peak

@@ -1,12 +1,14 @@
 """E = Σ f ⟨ψ|β_i⟩ D_ij ⟨β_j|ψ⟩, the nonlocal part of the pseudopotentials."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 
 import numpy as np
 
 from pardft.arrays import Array
 from pardft.planewave.basis import Basis
 from pardft.planewave.centred import CentredFunctions, Site
+from pardft.planewave.field import Field
 from pardft.planewave.grid import Grid
 from pardft.planewave.orbitals import Orbitals
 from pardft.pseudo.formfactors import FormFactors
@@ -32,7 +34,7 @@ class NonlocalPseudopotential(Term):
     def _coupled(self, sites: list[Site], projections: Array) -> Array:
         return np.concatenate([self.species[site.species].coupling @ projections[site.rows] for site in sites])
 
-    def operator(self, basis: Basis) -> Action:
+    def operator(self, basis: Basis, spin: int, potential: Field) -> Action:
         projectors = self._projectors(basis)
         kept: dict[np.dtype, list[tuple[list[Site], Orbitals]]] = {}
 
@@ -48,22 +50,14 @@ class NonlocalPseudopotential(Term):
 
     def contribution(self, electrons: Electrons) -> Contribution:
         """dE = 2 Re Σ_i ⟨dβ_i|y_i⟩ with y_i = Σ f ψ ⟨ψ|β_j⟩ D_ji, so one product serves all forces and strains."""
-        energy, forces, stress = 0.0, np.zeros_like(self.grid.structure.positions), np.zeros((3, 3))
-        for orbitals, weights in electrons.occupied:
-            projectors, vectors = self._projectors(orbitals.basis), orbitals.basis.vectors
-            by_form = {species: np.zeros_like(forms) for species, forms in projectors.forms.items()}
-            for sites, block in projectors.each_block(orbitals.precision):
-                projections = block.overlap(orbitals)
-                coupled = self._coupled(sites, projections).conj() * weights
-                energy += np.sum(coupled * projections).real / orbitals.basis.comm.size
-                partners = orbitals.combine(coupled.T, out=block).coefficients
-                for (atom, species, rows), phase in zip(sites, projectors.phases(sites).conj(), strict=True):
-                    centred = partners[rows]
-                    centred *= phase
-                    centred *= projectors.factors[species].conj()
-                    forces[atom] += 2 * vectors @ np.einsum("fn,fn->n", projectors.forms[species], centred.imag)
-                    by_form[species] += centred.real
-            for species, derivative in by_form.items():
-                stress -= 2 * projectors.form_gradient(species, derivative) @ vectors.T
-        energy, forces, stress = map(self.grid.comm.sum, (energy, forces, stress))
-        return Contribution(energy, forces, (stress - energy * np.eye(3)) / self.grid.structure.volume)
+        energies, forces, stress = [0.0], np.zeros_like(self.grid.structure.positions), np.zeros((3, 3))
+
+        def partners(orbitals: Orbitals, weights: Array, sites: list[Site], block: Orbitals) -> Orbitals:
+            projections = block.overlap(orbitals)
+            coupled = self._coupled(sites, projections).conj() * weights
+            energies.append(np.sum(coupled * projections).real / orbitals.basis.comm.size)
+            return orbitals.combine(coupled.T, out=block)
+
+        for orbitals, weights in electrons.occupied.values():
+            self._projectors(orbitals.basis).add_derivatives(partial(partners, orbitals, weights), forces, stress)
+        return Contribution(*map(self.grid.comm.sum, (sum(energies), forces, stress)))

@@ -8,15 +8,17 @@ from typing import NamedTuple
 from pardft.arrays import Array
 from pardft.planewave.basis import Basis
 from pardft.planewave.field import Field
-from pardft.planewave.orbitals import Orbitals
+from pardft.planewave.orbitals import Channel, Orbitals
+
+# This pool's orbitals with their weights: occupation times k-point weight.
+Occupied = dict[Channel, tuple[Orbitals, Array]]
 
 
 @dataclass(frozen=True)
 class Electrons:
-    """The whole density, and this pool's orbitals with their weights: occupation times k-point weight."""
-
-    density: Field
-    occupied: list[tuple[Orbitals, Array]]
+    density: Field  # the whole
+    occupied: Occupied
+    fractions: Array  # (spins, k-points, bands), from 0 for empty to 1 for full
 
 
 class Contribution(NamedTuple):
@@ -47,9 +49,17 @@ class Term(ABC):
         """The part of the energy that needs no orbitals, and its derivative by the density."""
         return 0.0, None
 
-    def operator(self, basis: Basis) -> Diagonal | Action | None:
-        """The term's operator at one k-point, apart from its local potential."""
+    def operator(self, basis: Basis, spin: int, potential: Field) -> Diagonal | Action | None:
+        """The term's operator at one k-point, apart from its local potential. `potential` is that of all terms."""
         return None
+
+    def start(self, density: Field, moments: Array | None) -> Field:
+        """The density with a guess at whatever more the term depends on, if it lacks that."""
+        return density
+
+    def measure(self, density: Field, occupied: Occupied) -> Field:
+        """The density of the orbitals with whatever more the term takes from them. Collective over all ranks."""
+        return density
 
     @abstractmethod
     def contribution(self, electrons: Electrons) -> Contribution:

@@ -1,39 +1,83 @@
-"""Functionals by name, and their derivatives."""
+"""A functional, and its derivatives."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.errors import InputError, suggestion
-from pardft.xc import autodiff, gga, lda
+from pardft.xc import autodiff, lda
 from pardft.xc.autodiff import Value
 from pardft.xc.gas import Gas
+from pardft.xc.libxc import LibxcPart
 from pardft.xc.program import CHUNK, Program
 
+LDA, GGA, META_GGA = range(3)
 DENSITY_FLOOR = 1e-10
 _LEAST_SHARE = 1e-12  # of the density that a spin is given: derivatives diverge at full polarisation
+_STEP = 1e-4  # relative, for differences of libxc's first derivatives
 
 
 @dataclass(frozen=True)
 class Functional:
-    """Its variables are the rows (n[, σ]) for one spin and (n↑, n↓[, σ↑↑, σ↑↓, σ↓↓]) for two."""
+    """Its variables are the rows (n[, σ[, τ]]) for one spin and (n↑, n↓[, σ↑↑, σ↑↓, σ↓↓[, τ↑, τ↓]]) for two."""
 
     name: str
-    uses_gradient: bool
+    rung: int
     parts: tuple[Callable[[Gas], Value], ...] = field(compare=False)
+    from_libxc: tuple[LibxcPart, ...] = field(default=(), compare=False)
+    exact: tuple[
+        tuple[float, float], ...
+    ] = ()  # exchange with the interaction Σ fraction erfc(ωr) / r, as (fraction, ω)
     _programs: dict[tuple[int, bool], Program] = field(default_factory=dict, compare=False)
+
+    @property
+    def uses_gradient(self) -> bool:
+        return self.rung >= GGA
+
+    @property
+    def uses_kinetic(self) -> bool:
+        return self.rung == META_GGA
+
+    def _spins(self, count: int) -> int:
+        return 1 if count == self.rung + 1 else 2
 
     def evaluate(self, variables: Array, floor: float = DENSITY_FLOOR) -> tuple[Array, Array]:
         """The energy per volume (points,) and its derivatives (variables, points); 0 where n is below `floor`."""
-        results = self._run(variables, len(variables), floor)
+        results = (
+            self._run(variables, len(variables), floor)
+            if self.parts
+            else np.zeros((len(variables) + 1, variables.shape[1]))
+        )
+        if self.from_libxc:
+            results += self._ask_libxc(variables, floor)
         return results[0], results[1:]
 
     def response(self, variables: Array, change: Array) -> Array:
         """The first-order change of the derivatives when the variables change."""
-        return self._run(np.vstack([variables, change]), len(variables), DENSITY_FLOOR)
+        total = self._run(np.vstack([variables, change]), len(variables), DENSITY_FLOOR) if self.parts else 0 * change
+        if self.from_libxc:  # some builds of it have no second derivatives
+            scale = np.abs(variables) + 1e-100
+            if len(variables) >= 5:
+                scale[3] = np.sqrt(scale[2] * scale[4])
+            step = _STEP / np.maximum((np.abs(change) / scale).max(axis=0), 1e-100)
+            plus, minus = (self._ask_libxc(variables + sign * step * change, DENSITY_FLOOR / 2)[1:] for sign in (1, -1))
+            total += (
+                (plus - minus) / (2 * step) * (variables[: self._spins(len(variables))].sum(axis=0) > DENSITY_FLOOR)
+            )
+        return total
+
+    def _ask_libxc(self, variables: Array, floor: float) -> Array:
+        spins, results = self._spins(len(variables)), np.zeros((len(variables) + 1, variables.shape[1]))
+        for first in range(0, variables.shape[1], 8 * CHUNK):
+            points = first + np.flatnonzero(variables[:spins, first : first + 8 * CHUNK].sum(axis=0) > floor)
+            inputs, outputs = variables.take(points, axis=1), np.zeros((len(results), len(points)))
+            inputs[:spins] = np.maximum(inputs[:spins], inputs[:spins].sum(axis=0) * _LEAST_SHARE)
+            for part in self.from_libxc:
+                part.add(inputs, spins, outputs)
+            results[:, points] = outputs
+        return results
 
     def _program(self, count: int, spins: int, second_order: bool) -> Program:
         if (count, second_order) not in self._programs:
@@ -49,7 +93,7 @@ class Functional:
         return self._programs[count, second_order]
 
     def _run(self, inputs: Array, count: int, floor: float) -> Array:
-        spins = 2 if count == (5 if self.uses_gradient else 2) else 1
+        spins = self._spins(count)
         program = self._program(count, spins, second_order=len(inputs) > count)
         results = np.empty((len(program.results), inputs.shape[1]))
         for first in range(0, inputs.shape[1], CHUNK):
@@ -67,28 +111,5 @@ class Functional:
         return results
 
 
-_FUNCTIONALS = {
-    "lda": (False, (lda.slater, lda.perdew_wang)),
-    "lda-pz": (False, (lda.slater, lda.perdew_zunger)),
-    "lda-vwn": (False, (lda.slater, lda.vosko_wilk_nusair)),
-    "lda-x": (False, (lda.slater,)),
-    "pbe": (True, (gga.pbe_exchange, gga.pbe_correlation)),
-    # Perdew et al., Phys. Rev. Lett. 100, 136406 (2008)
-    "pbesol": (True, (partial(gga.pbe_exchange, mu=10 / 81), partial(gga.pbe_correlation, beta=0.046))),
-    "blyp": (True, (gga.becke88, gga.lee_yang_parr)),
-}
-NAMES = (*_FUNCTIONALS, "xalpha")
-
-
-def functional(name: str, alpha: float = 0.7, also: tuple[str, ...] = ()) -> Functional:
-    """The built-in functional of that name. `alpha` concerns `xalpha` alone; `also` has more names to suggest."""
-    name = name.lower()
-    if name == "xalpha":
-        return Functional(name, False, (partial(lda.slater, alpha=alpha),))
-    if name not in _FUNCTIONALS:
-        raise InputError(f"the functional '{name}' is not supported; {suggestion(name, NAMES + also)}")
-    return Functional(name, *_FUNCTIONALS[name])  # type: ignore[arg-type]
-
-
 def with_relativistic_exchange(xc: Functional, light_speed: float) -> Functional:
-    return Functional(xc.name, xc.uses_gradient, (*xc.parts, partial(lda.macdonald_vosko, light_speed=light_speed)))
+    return replace(xc, parts=(*xc.parts, partial(lda.macdonald_vosko, light_speed=light_speed)), _programs={})

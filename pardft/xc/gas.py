@@ -4,6 +4,9 @@ from collections.abc import Callable
 from functools import cached_property
 from math import pi
 
+import numpy as np
+
+from pardft.arrays import Array
 from pardft.xc.autodiff import Value, cbrt
 
 
@@ -57,3 +60,9 @@ class Gas:
             for share, root, sigma in zip(self.shares, self.cbrt_shares, sigmas[::2], strict=True)
         )
         return (up + down) * 0.5
+
+
+def model_kinetic_density(n: Array, sigma: Array) -> Array:
+    """τ of an unpolarised density: that of the uniform gas plus that of one orbital, von Weizsäcker's."""
+    n = np.maximum(n, 0)
+    return 0.3 * (3 * pi**2) ** (2 / 3) * n ** (5 / 3) + sigma * n / (8 * n * n + 1e-12)

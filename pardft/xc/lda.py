@@ -66,8 +66,8 @@ def perdew_wang(gas: Gas) -> Value:
     return gas.n * perdew_wang_per_electron(gas, more_digits=False)
 
 
-def vosko_wilk_nusair(gas: Gas) -> Value:
-    """Their recommended fit (VWN5), Can. J. Phys. 58, 1200 (1980)."""
+def vosko_wilk_nusair(gas: Gas, random_phase: bool = False) -> Value:
+    """Their recommended fit (VWN5), or that to the random-phase approximation. Can. J. Phys. 58, 1200 (1980)."""
     x = sqrt(gas.rs)
 
     def fit(a: float, x0: float, b: float, c: float) -> Value:
@@ -76,6 +76,9 @@ def vosko_wilk_nusair(gas: Gas) -> Value:
         pole = log((x - x0) ** 2 * inverse) + (b + 2 * x0) * angle
         return a * (log(gas.rs * inverse) + b * angle - b * x0 / (x0 * x0 + b * x0 + c) * pole)
 
+    if random_phase:
+        plain, polarized = fit(0.0310907, -0.409286, 13.0720, 42.7198), fit(0.01554535, -0.743294, 20.1231, 101.578)
+        return gas.n * (plain + (polarized - plain) * gas.spin_interpolation)
     sets = [
         (0.0310907, -0.10498, 3.72744, 12.9352),
         (0.01554535, -0.32500, 7.06042, 18.0578),

@@ -10,6 +10,11 @@ _ESPRESSO = {
     "pbe": ["sla pw pbx pbc", "sla pw pbe pbe", "pbe"],
     "pbesol": ["sla pw psx psc", "pbesol"],
     "blyp": ["sla lyp b88 blyp", "blyp"],
+    "revpbe": ["sla pw revx pbc", "sla pw rpb pbc", "revpbe"],
+    "pw91": ["sla pw ggx ggc", "pw91"],
+    "hse06": ["hse"],
+    "b3lyp5": ["b3lyp"],
+    "b3lyp": ["b3lyp v1r"],
 }
 # Negative codes are two of libxc's numbers, three digits each.
 _ABINIT = {

@@ -11,7 +11,9 @@ SUPPORTED = {
     "control": "calculation title pseudo_dir nstep dt etot_conv_thr forc_conv_thr",
     "system": """ibrav celldm a b c cosab cosac cosbc nat ntyp nbnd tot_charge tot_magnetization
         starting_magnetization ecutwfc ecutrho nr1 nr2 nr3 nosym noinv occupations degauss smearing nspin input_dft
-        space_group uniqueb origin_choice rhombohedral assume_isolated vdw_corr dftd3_version dftd3_threebody""",
+        space_group uniqueb origin_choice rhombohedral assume_isolated vdw_corr dftd3_version dftd3_threebody
+        exx_fraction screening_parameter exxdiv_treatment x_gamma_extrapolation nqx1 nqx2 nqx3 ecutfock lda_plus_u
+        lda_plus_u_kind hubbard_u u_projection_type""",
     "electrons": "electron_maxstep conv_thr",
     "ions": "ion_dynamics ion_temperature ion_velocities tempw nraise",
     "cell": "cell_dynamics press press_conv_thr cell_dofree",
@@ -22,8 +24,8 @@ IGNORED = {
         max_seconds disk_io nberrycyc gdir nppstr memory point_label_type
         symmetry_with_labels vdw_table_name""",
     "system": """starting_charge nr1s nr2s nr3s no_t_rev force_symmorphic use_all_frac starting_spin_angle report
-        ecutfock ace exxdiv_treatment x_gamma_extrapolation ecutvcut nqx1 nqx2 nqx3 localization_thr ecfixed q2sigma
-        lda_plus_u_kind u_projection_type starting_ns_eigenvalue hubbard_occ dmft_prefix edir emaxpos eopreg eamp
+        ace ecutvcut localization_thr ecfixed q2sigma starting_ns_eigenvalue
+        hubbard_occ dmft_prefix edir emaxpos eopreg eamp
         angle1 angle2 fixed_magnetization lambda esm_bc esm_w esm_efield esm_nfit fcp_mu gcscf_mu gcscf_conv_thr
         gcscf_beta london_s6 london_c6 london_rvdw london_rcut ts_vdw_econv_thr
         ts_vdw_isolated xdm_a1 xdm_a2 zgate relaxz block block_1 block_2 block_height nbnd_cond degauss_cond
@@ -41,20 +43,18 @@ REFUSED: dict[str, dict[str, Any]] = {
         ["tefield", "dipfield", "lelfield", "lorbm", "lberry", "gate", "twochem", "lfcp", "lfcpopt", "trism"], False
     ),
     "system": {
-        **dict.fromkeys(["nosym_evc", "one_atom_occupations", "noncolin", "lspinorb", "lforcet", "lda_plus_u"], False),
+        **dict.fromkeys(["nosym_evc", "one_atom_occupations", "noncolin", "lspinorb", "lforcet"], False),
         **dict.fromkeys(
             ["dmft", "ensemble_energies", "lgcscf", "london", "xdm", "ts_vdw", "mbd_vdw", "sic_energy"], False
         ),
-        **dict.fromkeys(["hubbard_u", "hubbard_j0", "hubbard_j", "hubbard_v", "hubbard_alpha", "hubbard_beta"], 0.0),
-        **dict.fromkeys(
-            ["b_field", "qcutz", "sic_gamma", "sci_vb", "sci_cb", "exx_fraction", "screening_parameter"], 0.0
-        ),
+        **dict.fromkeys(["hubbard_j0", "hubbard_j", "hubbard_v", "hubbard_alpha", "hubbard_beta"], 0.0),
+        **dict.fromkeys(["b_field", "qcutz", "sic_gamma", "sci_vb", "sci_cb"], 0.0),
         "constrained_magnetization": "none",
         "nextffield": 0,
     },
     "electrons": {"real_space": False},
 }
-_ARRAYS = ("celldm", "starting_magnetization")
+_ARRAYS = ("celldm", "starting_magnetization", "hubbard_u")
 
 
 def _convert(name: str, entry: Entry, kind: type) -> Any:

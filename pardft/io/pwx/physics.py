@@ -1,7 +1,9 @@
 """The keywords of pw.x that add to the energy or change it."""
 
+from pardft.io.pwx.cards import numbers
 from pardft.io.pwx.syntax import Fault
 from pardft.io.pwx.translation import Translation
+from pardft.xc.catalogue import HYBRIDS
 from pardft.xc.names import from_espresso
 
 
@@ -22,8 +24,71 @@ def _dispersion(to: Translation) -> None:
         to.copy("dispersion.three_body", "dftd3_threebody", bool, True)
 
 
-def translate_physics(to: Translation) -> None:
+def _exchange(to: Translation, functional: str) -> None:
+    keywords = to.keywords
+    if (fraction := keywords.get("exx_fraction", float, 0.0)) > 0:
+        to.put("exchange.fraction", "exx_fraction", fraction)
+    if (screening := keywords.get("screening_parameter", float, 0.0)) > 0 and functional != "pbe0":
+        to.put("exchange.screening", "screening_parameter", f"{screening!r} /bohr")
+    if functional not in HYBRIDS:
+        return
+    names = dict.fromkeys(["gygi-baldereschi", "gygi-bald", "g-b", "gb"], "auxiliary")
+    treatment = to.choose(
+        "exxdiv_treatment", "gygi-baldereschi", names | {"vcut_spherical": "truncated", "none": "none"}
+    )
+    if keywords.get("x_gamma_extrapolation", bool, True):
+        if treatment != "auxiliary":
+            raise Fault(
+                keywords.line("exxdiv_treatment"), "this exxdiv_treatment needs x_gamma_extrapolation = .false."
+            )
+        treatment = "extrapolated"
+    to.put("exchange.treatment", "exxdiv_treatment", treatment)
+    if any(grid := [keywords.get(f"nqx{axis}", int, 0) for axis in (1, 2, 3)]):
+        usual = to.source.table["kpoints"].get("grid", [1, 1, 1])
+        to.put("exchange.grid", "nqx1", [given or other for given, other in zip(grid, usual, strict=True)])
+    if keywords.get("ecutfock", float, 0.0) > 0:
+        to.copy("exchange.cutoff", "ecutfock", float, unit="Ry")
+    if keywords.get("localization_thr", float):
+        raise Fault(keywords.line("localization_thr"), "localization_thr is not supported; remove it")
+
+
+def _hubbard(to: Translation, labels: list[str]) -> None:
+    """From the keywords of versions up to 7.0, or the card of later ones."""
+    keywords, kinds = to.keywords, {name: name for name in ("atomic", "ortho-atomic")}
+    given = [index for name, index in keywords.entries if name == "hubbard_u"]
+    if max(given, default=0) > len(labels):
+        raise Fault(keywords.line("hubbard_u"), "Hubbard_U has an index above ntyp")
+    strengths = {labels[index - 1]: u for index in given if (u := keywords.get("hubbard_u", float, index=index))}
+    if card := to.parsed.cards.get("HUBBARD"):
+        if card.option not in kinds or strengths:
+            raise Fault(
+                card.line, "give U in the card alone, as HUBBARD (ortho-atomic) or (atomic); others are not supported"
+            )
+        for row in card.rows:
+            if row.words[0].upper() != "U" or len(row.words) != 3:
+                raise Fault(row.line, f"'{' '.join(row.words)[:40]}' is not supported; write lines like U Ni-3d 6.0")
+            (strengths[row.words[1]],) = numbers(row, 2, 1)
+        projectors = card.option
+    elif not strengths:
+        return
+    elif not keywords.get("lda_plus_u", bool, False):
+        raise Fault(
+            keywords.line("hubbard_u"), "Hubbard_U has no effect without lda_plus_u = .true.; add that or remove U"
+        )
+    elif keywords.get("lda_plus_u_kind", int, 0):
+        raise Fault(keywords.line("lda_plus_u_kind"), "this lda_plus_u_kind is not supported; use 0")
+    else:
+        projectors = to.choose("u_projection_type", "atomic", kinds)
+    if line := keywords.line("starting_ns_eigenvalue") or keywords.line("hubbard_occ"):
+        raise Fault(line, "starting occupations of Hubbard shells are not supported; remove them")
+    to.put("hubbard.u", "hubbard_u", strengths)
+    to.put("hubbard.projectors", "u_projection_type", projectors)
+
+
+def translate_physics(to: Translation, labels: list[str]) -> None:
     if (functional := to.keywords.get("input_dft", str, "none")).lower() not in ("none", ""):
         to.put("xc", "input_dft", from_espresso(functional))
+    _exchange(to, from_espresso(functional))
+    _hubbard(to, labels)
     _boundaries(to)
     _dispersion(to)

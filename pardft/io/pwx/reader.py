@@ -10,7 +10,7 @@ from pardft.io.pwx.syntax import Fault, Parsed, parse
 from pardft.io.pwx.translation import Translation
 from pardft.io.source import Source
 
-READ_CARDS = ("ATOMIC_SPECIES", "ATOMIC_POSITIONS", "K_POINTS", "CELL_PARAMETERS", "OCCUPATIONS")
+READ_CARDS = ("ATOMIC_SPECIES", "ATOMIC_POSITIONS", "K_POINTS", "CELL_PARAMETERS", "OCCUPATIONS", "HUBBARD")
 IGNORED_CARDS = ("ATOMIC_VELOCITIES",)
 _OCCUPATIONS = {name: name for name in ("fixed", "smearing", "from_input", "tetrahedra")} | dict.fromkeys(
     ["tetrahedra_lin", "tetrahedra-lin"], "linear-tetrahedra"
@@ -58,7 +58,7 @@ class _Reader(Translation):
         for unused in set(labels) - set(self.source.table["structure"]["species"]):
             del files[unused]
         self._occupations(self._spin(labels))
-        translate_physics(self)
+        translate_physics(self, labels)
         translate_calculation(self)
 
         ignored = [*dict.fromkeys(keywords.ignored), *(card for card in IGNORED_CARDS if card in parsed.cards)]

@@ -1,0 +1,267 @@
+"""Exact exchange: E = -(1 / 2ΩN_q) Σ w_k f_nk f_m,k-q Σ_G v(q + G) |⟨m, k-q| exp(-i(q + G)·r) |n, k⟩|².
+
+Its operator K is costly, so H has the adaptively compressed one, which equals K on the orbitals that it was made from.
+Lin, J. Chem. Theory Comput. 12, 2242 (2016). Each pool applies K to its own orbitals, the *targets*. The occupied ones,
+the *sources*, visit it one k-point at a time.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.errors import InputError
+from pardft.kernels import zero_buffer
+from pardft.planewave.basis import Basis
+from pardft.planewave.field import Field
+from pardft.planewave.images import Images
+from pardft.planewave.orbitals import Channel, Orbitals
+from pardft.planewave.pairs import PairBox
+from pardft.planewave.transform import Transform
+from pardft.terms.interaction import ExchangeSampling, Interaction
+from pardft.terms.term import Action, Contribution, Electrons, Term
+from pardft.timing import timed
+
+TARGET_BYTES = 3e8  # for the targets that a rank has in real space at once, and their results
+SOURCES_AT_ONCE = 8
+_EMPTY = 1e-9  # occupation below which an orbital is no source
+_STEP = 1e-5
+
+
+class Sources(NamedTuple):
+    orbitals: Mapping[Channel, Orbitals]  # this pool's
+    fractions: Array  # (spins, k-points, bands)
+
+
+class _Target(NamedTuple):
+    spin: int
+    orbitals: Orbitals
+    transform: Transform
+    images: Array  # whether each is at k - q for some q of the grid
+    shortest: tuple[float, float] | None
+
+
+class Compressed(NamedTuple):
+    """Σ sign |ξ⟩⟨ξ|."""
+
+    functions: Orbitals
+    signs: Array
+
+    @staticmethod
+    def of(orbitals: Orbitals, applied: Orbitals) -> "Compressed":
+        matrix = orbitals.overlap(applied).astype(float if orbitals.basis.real else complex)
+        values, vectors = orbitals.basis.comm.decide(lambda: np.linalg.eigh((matrix + matrix.conj().T) / 2))
+        keep = np.abs(values) > 1e-7
+        return Compressed(applied.combine(vectors[:, keep] / np.sqrt(np.abs(values[keep]))), np.sign(values[keep]))
+
+    def action(self) -> Action:
+        copies: dict[np.dtype, Orbitals] = {}
+
+        @timed("compressed exchange")
+        def act(orbitals: Orbitals, result: Orbitals) -> None:
+            if orbitals.precision not in copies:
+                copies[orbitals.precision] = self.functions.astype(orbitals.precision)
+            functions = copies[orbitals.precision]
+            if len(functions):
+                functions.combine(self.signs[:, None] * functions.overlap(orbitals), result, add=True)
+
+        return act
+
+
+class ExactExchange(Term):
+    name = "exact exchange"
+
+    def __init__(
+        self, images: Images, pieces: tuple[tuple[float, float], ...], sampling: ExchangeSampling, real: bool
+    ) -> None:
+        self.images, self.sampling, self.real, self.structure = images, sampling, real, images.grid.structure
+        self.interaction = Interaction.of(pieces, sampling, images.grid.unstrained, self.structure)
+        self.radius = np.sqrt(2 * (sampling.cutoff or 4 * images.cutoff))
+        holds_orbitals = np.sqrt(2 * images.cutoff) + np.linalg.norm(self.structure.reciprocal, axis=1).max()
+        self.grid = images.grid.coarse(max(self.radius, holds_orbitals))
+        self.box = PairBox(self.grid)
+        self.compressed: dict[tuple[Basis, int], Compressed] = {}
+        self.energy = 0.0  # of the orbitals from which those were made
+        self._spectra: dict[tuple[object, ...], Array] = {}
+
+    def potential(self, density: Field) -> tuple[float, None]:
+        """The levels count the energy twice."""
+        return -self.energy, None
+
+    def operator(self, basis: Basis, spin: int, potential: Field) -> Action | None:
+        return self.compressed[basis, spin].action() if (basis, spin) in self.compressed else None
+
+    def _transform(self, basis: Basis) -> Transform:
+        return basis.transform if self.grid is self.images.grid else Transform(self.grid, basis.sphere, basis.real)
+
+    def _target(self, spin: int, orbitals: Orbitals, through: Array | None) -> _Target:
+        k = orbitals.basis.k
+        steps = (self.images.points - (k if through is None else through)) * self.interaction.grid
+        on_grid = np.abs(steps - np.round(steps)).max(axis=1) < 1e-6
+        if on_grid.sum() != prod(self.sampling.grid):
+            raise InputError(
+                "exact exchange needs k + q among the k-points, for each q of its grid; change exchange.grid"
+            )
+        q = np.zeros(3) if through is None else k - through
+        shortest = self._on_the_grid if through is None else self.interaction.at_shortest(self.structure.cell, q)
+        return _Target(spin, orbitals, self._transform(orbitals.basis), on_grid, shortest)
+
+    @cached_property
+    def _on_the_grid(self) -> tuple[float, float] | None:
+        return self.interaction.at_shortest(self.structure.cell, np.zeros(3))
+
+    def _rounds(self, targets: list[_Target]) -> list[list[tuple[int, slice]]]:
+        """Blocks of the targets' bands, in groups that fit in memory. All pools get as many groups."""
+        ranks, rounds, room = self.grid.ranks, list[list[tuple[int, slice]]](), 0
+        each = 2 * prod(self.grid.shape) / ranks.pool.size / (1 + self.real)
+        for number, target in enumerate(targets):
+            count, unit = len(target.orbitals), 8 * ranks.band.size * (1 + self.real)
+            most = unit * max(int(TARGET_BYTES / (each * target.orbitals.precision.itemsize * unit)), 1)
+            for first in range(0, count, most):
+                size = -(-min(most, count - first) // unit) * unit
+                if size > room:
+                    rounds, room = [*rounds, []], most
+                rounds[-1].append((number, slice(first, first + most)))
+                room -= size
+        return rounds + [[]] * (ranks.world.max(len(rounds)) - len(rounds))
+
+    def _visits(
+        self, sources: Sources, targets: list[_Target], interrupted: Callable[[], bool]
+    ) -> Iterator[tuple[int, Array, Array, Array]]:
+        """For a few sources at a time and each target that they act on: its number, q, their values and fractions."""
+        for channel, block in self.images.circulate(sources.orbitals, self.real):
+            if interrupted():
+                return
+            fractions = sources.fractions[channel][: len(block)]
+            occupied = np.flatnonzero(np.abs(fractions) > _EMPTY)
+            for index in np.flatnonzero(self.images.source == channel.k).tolist():
+                if not (met := [n for n, t in enumerate(targets) if t.spin == channel.spin and t.images[index]]):
+                    continue
+                image = self.images.image(block[occupied], index).astype(targets[met[0]].orbitals.precision)
+                transform = self._transform(image.basis)
+                for first in range(0, len(occupied), SOURCES_AT_ONCE):
+                    few = slice(first, first + SOURCES_AT_ONCE)
+                    values = transform.on_slab(image.coefficients[few])
+                    for number in met:
+                        yield number, targets[number].orbitals.basis.k - image.basis.k, values, fractions[occupied[few]]
+
+    def _squares(self, waves: tuple[Array, ...], reciprocal: Array) -> Array:
+        (x, y, z), metric = waves, reciprocal @ reciprocal.T
+        across = metric[0, 0] * x * x + 2 * metric[0, 1] * x * y + metric[1, 1] * y * y
+        return np.abs(across + z * (2 * metric[0, 2] * x + 2 * metric[1, 2] * y + metric[2, 2] * z))
+
+    def _weights(self, q: Array, target: _Target) -> tuple[Array, Array, Array]:
+        """For each q + G of the box: its square, its weight in the sum, and whether it is the shortest of all."""
+        waves = self.box.waves(q)
+        squares = self._squares(waves, self.structure.reciprocal)
+        unstrained = self.grid.unstrained
+        inside = squares if unstrained is self.structure else self._squares(waves, unstrained.reciprocal)
+        shortest = squares < (target.shortest[0] + 1e-9 if target.shortest else 0)
+        return (
+            squares,
+            ((inside <= self.radius**2 * (1 + 1e-10)) & ~shortest) * self.interaction.weights(waves),
+            shortest,
+        )
+
+    def _spectrum(self, q: Array, target: _Target) -> Array:
+        """What the kernels multiply by, with all normalisation."""
+        key = (*np.round(q, 8), target.orbitals.precision)
+        if key not in self._spectra:
+            if sum(kept.nbytes for kept in self._spectra.values()) > TARGET_BYTES / 10:
+                self._spectra.popitem()
+            squares, weights, shortest = self._weights(q, target)
+            values = self.interaction.smooth(squares) * weights + (
+                target.shortest[1] * shortest if target.shortest else 0
+            )
+            scale = -1 / (self.structure.volume * prod(self.sampling.grid) * prod(self.grid.shape) ** 2)
+            self._spectra[key] = (values * scale).astype(np.finfo(target.orbitals.precision).dtype)
+        return self._spectra[key]
+
+    @timed("exact exchange")
+    def apply(
+        self, sources: Sources, blocks: list[tuple[int, Orbitals]], through: Array | None = None,
+        interrupted: Callable[[], bool] = lambda: False,
+    ) -> list[Orbitals]:  # fmt: skip
+        """K times this pool's blocks, each with its spin. Collective over all ranks, as `interrupted` must be.
+
+        The sources of a block are at its own k-point plus the grid of q, or else on that grid `through` another point.
+        """
+        targets = [self._target(spin, orbitals, through) for spin, orbitals in blocks]
+        results = [Orbitals.empty(block.basis, len(block), block.precision) for _, block in blocks]
+        for group in self._rounds(targets):
+            chosen = [targets[number] for number, _ in group]
+            batches = [
+                t.transform.to_points(t.orbitals.coefficients[bands])
+                for t, (_, bands) in zip(chosen, group, strict=True)
+            ]
+            sums = [[zero_buffer(batch) for batch in each] for each in batches]
+            for number, q, values, fractions in self._visits(sources, chosen, interrupted):
+                spectrum = self._spectrum(q, chosen[number])
+                for source, fraction in zip(values, fractions.tolist(), strict=True):
+                    before = source.conj() * fraction
+                    for batch, total in zip(batches[number], sums[number], strict=True):
+                        self.box.add_potential(batch, before, spectrum, source, total)
+            for (number, bands), totals in zip(group, sums, strict=True):
+                targets[number].transform.from_points(totals, None, results[number].coefficients[bands])
+        return results
+
+    @timed("exact exchange")
+    def contribution(self, electrons: Electrons) -> Contribution:
+        """From the power spectra of the pair densities, of which each target's weight is made a part."""
+        targets, signs = [], []
+        for channel, (orbitals, weights) in electrons.occupied.items():
+            for sign in (1, -1):  # some smearings give negative weights
+                if len(
+                    bands := np.flatnonzero(
+                        (sign * weights > 0) & (np.abs(electrons.fractions[channel][: len(weights)]) > _EMPTY)
+                    )
+                ):
+                    targets.append(
+                        self._target(channel.spin, orbitals[bands].times(np.sqrt(sign * weights[bands, None])), None)
+                    )
+                    signs.append(sign)
+        sources, sums = (
+            Sources({c: block for c, (block, _) in electrons.occupied.items()}, electrons.fractions),
+            np.zeros(11),
+        )
+        for group in self._rounds(targets):
+            batches = [
+                targets[number].transform.to_points(targets[number].orbitals.coefficients[bands])
+                for number, bands in group
+            ]
+            for place, q, values, fractions in self._visits(
+                sources, [targets[number] for number, _ in group], lambda: False
+            ):
+                number, power = group[place][0], np.zeros((len(self.box.x), self.grid.shape[2]))
+                for source, fraction in zip(values.conj(), fractions.tolist(), strict=True):
+                    for batch in batches[place]:
+                        self.box.add_power(batch, source, signs[number] * fraction, power)
+                sums += self._sums(q, targets[number], power)
+        volume = self.structure.volume
+        sums = self.grid.comm.sum(sums) / (-2 * volume * prod(self.sampling.grid) * prod(self.grid.shape) ** 2)
+        energy, stress = sums[0], sums[2:].reshape(3, 3) / volume
+        if self._on_the_grid:
+            energy += sums[1] * self._on_the_grid[1]
+            stress += sums[1] * self.structure.stress_of(
+                lambda s: (self.interaction.at_shortest(s.cell, np.zeros(3)) or (0, 0))[1]
+            )
+        return Contribution(energy, 0.0, stress - energy / volume * np.eye(3))
+
+    def _sums(self, q: Array, target: _Target, power: Array) -> Array:
+        """Σ power v, the power at p = 0 where that is treated apart, and Σ power dv/dstrain."""
+        squares, weights, shortest = self._weights(q, target)
+        at_origin, power, smooth = power[shortest].sum(), power * weights, self.interaction.smooth
+        plain, (x, y, z) = smooth(squares), self.box.waves(q)
+        slopes = (
+            power
+            * (smooth(squares * (1 - _STEP)) - smooth(squares * (1 + _STEP)))
+            / (_STEP * np.maximum(squares, 1e-16))
+        )
+        waves = np.array(np.broadcast_arrays(x, y, z)).reshape(3, -1)
+        tensor = self.structure.reciprocal.T @ ((waves * slopes.ravel()) @ waves.T) @ self.structure.reciprocal
+        if self.interaction.treatment == "truncated":
+            tensor += np.vdot(power, smooth(squares, 1 + _STEP) - smooth(squares, 1 - _STEP)) / (6 * _STEP) * np.eye(3)
+        return np.array([np.vdot(power, plain), at_origin, *tensor.ravel()])

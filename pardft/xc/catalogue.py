@@ -1,0 +1,114 @@
+"""Functionals by name."""
+
+import re
+from collections.abc import Callable
+from functools import lru_cache, partial
+
+from pardft.errors import InputError, suggestion
+from pardft.xc import gga, lda
+from pardft.xc.autodiff import Value
+from pardft.xc.functional import GGA, LDA, Functional
+from pardft.xc.gas import Gas
+from pardft.xc.libxc import LibxcPart
+
+Part = Callable[[Gas], Value]
+
+_BUILT_IN: dict[str, tuple[int, tuple[Part, ...]]] = {
+    "lda": (LDA, (lda.slater, lda.perdew_wang)),
+    "lda-pz": (LDA, (lda.slater, lda.perdew_zunger)),
+    "lda-vwn": (LDA, (lda.slater, lda.vosko_wilk_nusair)),
+    "lda-x": (LDA, (lda.slater,)),
+    "pbe": (GGA, (gga.pbe_exchange, gga.pbe_correlation)),
+    # Perdew et al., Phys. Rev. Lett. 100, 136406 (2008)
+    "pbesol": (GGA, (partial(gga.pbe_exchange, mu=10 / 81), partial(gga.pbe_correlation, beta=0.046))),
+    "blyp": (GGA, (gga.becke88, gga.lee_yang_parr)),
+}
+_FROM_LIBXC = {
+    "rpbe": "gga_x_rpbe+gga_c_pbe",
+    "revpbe": "gga_x_pbe_r+gga_c_pbe",
+    "pw91": "gga_x_pw91+gga_c_pw91",
+    **{name: f"mgga_x_{name}+mgga_c_{name}" for name in ("r2scan", "scan", "tpss", "pkzb")},
+}
+# The fraction of exact exchange, and its screening in 1/bohr. That of HSE06 is 0.2/Å, as in pw.x.
+HYBRIDS = {"hf": (1.0, 0.0), "pbe0": (0.25, 0.0), "hse06": (0.25, 0.106), "b3lyp": (0.2, 0.0), "b3lyp5": (0.2, 0.0)}
+BUILT_IN = (*_BUILT_IN, "xalpha")
+NAMES = (*BUILT_IN, *_FROM_LIBXC, *HYBRIDS)
+_LIBXC_NAMES = re.compile(r"((^|\+)(hyb_)?(lda|gga|mgga)_[a-z0-9_]{1,40}){1,6}")
+
+
+def is_known(name: str) -> bool:
+    return name in NAMES or bool(_LIBXC_NAMES.fullmatch(name))
+
+
+def canonical_name(text: str, also: tuple[str, ...] = ()) -> str:
+    """Raises ValueError for a name that is neither pardft's nor shaped like libxc's. `also` has more to suggest."""
+    name = re.sub(r"\s*[+,]\s*", "+", text.strip().lower())
+    name = {"hse": "hse06", "hartree-fock": "hf"}.get(name, name)
+    if not is_known(name):
+        raise ValueError(f"'{text}' is not supported; {suggestion(name, NAMES + also)}")
+    return name
+
+
+def parent_of(name: str) -> str:
+    """The name itself for an LDA or a GGA. Else the GGA whose pseudopotentials serve it, and from which it starts."""
+    if not (name in HYBRIDS or re.search("mgga_|hyb_", _FROM_LIBXC.get(name, name))):
+        return name
+    return "blyp" if "lyp" in name else "pbesol" if "sol" in name else "pbe"
+
+
+def _scaled(weight: float, part: Part) -> Part:
+    return lambda gas: weight * part(gas)
+
+
+def _hybrid(name: str, fraction: float, screening: float) -> Functional:
+    """Adamo and Barone, J. Chem. Phys. 110, 6158 (1999); Krukau et al., J. Chem. Phys. 125, 224106 (2006); Stephens
+    et al., J. Phys. Chem. 98, 11623 (1994)."""
+    exact = ((fraction, screening),)
+    if name == "hf":
+        return Functional(name, LDA, (), exact=exact)
+    if name.startswith("b3lyp"):
+        local = partial(lda.vosko_wilk_nusair, random_phase=name == "b3lyp")
+        mixture = ((0.28 - fraction, lda.slater), (0.72, gga.becke88), (0.19, local), (0.81, gga.lee_yang_parr))
+        return Functional(name, GGA, tuple(_scaled(*part) for part in mixture), exact=exact)
+    if screening:
+        return Functional(name, *_BUILT_IN["pbe"], (LibxcPart("gga_x_wpbeh", -fraction, screening),), exact)
+    return Functional(name, GGA, (_scaled(1 - fraction, gga.pbe_exchange), gga.pbe_correlation), exact=exact)
+
+
+@lru_cache(maxsize=32)
+def functional(
+    name: str, alpha: float = 0.7, fraction: float | None = None, screening: float | None = None
+) -> Functional:
+    """`alpha` concerns `xalpha` alone. The `fraction` and `screening` of exact exchange replace a hybrid's own."""
+    try:
+        name = canonical_name(name)
+    except ValueError as error:
+        raise InputError(f"the functional {error}") from None
+    if fraction is not None and name not in HYBRIDS:
+        raise InputError(
+            f"exchange.fraction (exx_fraction) is not supported with {name}; use one of {', '.join(HYBRIDS)}"
+        )
+    if screening is not None and name not in ("pbe0", "hse06", "hf"):
+        raise InputError(f"exchange.screening (screening_parameter) is not supported with {name}; use hse06")
+    if name in HYBRIDS:
+        usual = HYBRIDS[name]
+        return _hybrid(name, fraction or usual[0], usual[1] if screening is None else screening)
+    if name == "xalpha":
+        return Functional(name, LDA, (partial(lda.slater, alpha=alpha),))
+    if name in _BUILT_IN:
+        return Functional(name, *_BUILT_IN[name])
+    parts = tuple(map(LibxcPart, _FROM_LIBXC.get(name, name).split("+")))
+    return Functional(name, max(part.rung for part in parts), (), parts, tuple(x for part in parts for x in part.exact))
+
+
+def semilocal(name: str, alpha: float, also: tuple[str, ...] = ()) -> Functional:
+    """For spherical atoms, which take LDAs and GGAs only."""
+    try:
+        name = canonical_name(name, also)
+    except ValueError as error:
+        raise InputError(f"the functional {error}") from None
+    if parent_of(name) != name:
+        raise InputError(
+            f"the functional '{name}' is not supported in the atom; use an LDA or a GGA, such as {parent_of(name)}"
+        )
+    return functional(name, alpha)
