@@ -54,14 +54,12 @@ def contributions(case, ranks, positions=POSITIONS, strain=0.0, shift=0.0):
     """Each term for fixed coefficients; with `shift`, of orbitals moved along a fixed direction."""
     xc, spins, points, more = case
     deformation = np.eye(3) + strain
-    structure = Structure(
-        CELL @ deformation, ("Li", "H", "Li"), positions @ deformation, more.get("periodic", (True,) * 3)
-    )
-    extras = {name: value for name, value in more.items() if name != "periodic"}
+    structure = Structure(CELL, ("Li", "H", "Li"), POSITIONS, more.get("periodic", (True,) * 3))
+    extras = {name: value for name, value in more.items() if name not in ("periodic", "exchange")}
     model = Model(structure, PSEUDOS, functional(xc), moments=np.zeros(3) if spins == 2 else None, **extras)
     kpoints = KPoints(np.array(points), np.full(len(points), 1 / len(points)))
-    basis = Discretization(3.1, 14.0, (12, 10, 12), Symmetry.none(), kpoints, BANDS, BANDS)
-    problem = KohnSham(model, basis, ranks)
+    basis = Discretization(3.1, 14.0, (12, 10, 12), Symmetry.none(), kpoints, BANDS, BANDS, exchange=more.get("exchange"))
+    problem = KohnSham(model, basis, ranks).moved(replace(structure, cell=CELL @ deformation, positions=positions @ deformation))
     weights = np.random.default_rng(4).uniform(0.3, 1, (spins, len(points), BANDS))
     orbitals, directions = {}, {}
     for channel, basis in problem.bases.items():
