@@ -49,7 +49,7 @@ STUDIES = {
         ),
         ("As", "As.pz-bhs.UPF", "ibrav=1, A=5, ecutwfc=16, nspin=2, tot_magnetization=3, input_dft='pbe0'", ONE, "gamma"),
         *(
-            ("Ni", "../dojo-pbe/Ni.upf", f"ibrav=1, A=3.2, ecutwfc=60, occupations='smearing', degauss=0.05, "
+            ("Ni", "../dojo-pbe/Ni.upf", "ibrav=1, A=3.2, ecutwfc=60, occupations='smearing', degauss=0.05, "
              f"nspin=2, starting_magnetization=0.2, lda_plus_u=.true., Hubbard_U(1)=3, U_projection_type='{kind}'",
              ["0 0 0", ".5 .5 .46"], COARSE)
             for kind in ("atomic", "ortho-atomic")

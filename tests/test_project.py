@@ -14,7 +14,21 @@ from pardft.scf.memory import INTERPRETER, peak_bytes
 from pardft.scf.performance import best_layout
 from pardft.tasks.plan import make_plan
 
-LAYERS = ["cli", "tasks", "io", "scf", "terms", "planewave", "pseudo", "atom", "crystal", "xc", "parallel", "kernels"]
+LAYERS = [
+    "cli",
+    "tasks",
+    "io",
+    "response",
+    "scf",
+    "terms",
+    "planewave",
+    "pseudo",
+    "atom",
+    "crystal",
+    "xc",
+    "parallel",
+    "kernels",
+]
 
 
 def test_imports_point_down_and_only_one_layer_knows_mpi():

@@ -58,8 +58,12 @@ def contributions(case, ranks, positions=POSITIONS, strain=0.0, shift=0.0):
     extras = {name: value for name, value in more.items() if name not in ("periodic", "exchange")}
     model = Model(structure, PSEUDOS, functional(xc), moments=np.zeros(3) if spins == 2 else None, **extras)
     kpoints = KPoints(np.array(points), np.full(len(points), 1 / len(points)))
-    basis = Discretization(3.1, 14.0, (12, 10, 12), Symmetry.none(), kpoints, BANDS, BANDS, exchange=more.get("exchange"))
-    problem = KohnSham(model, basis, ranks).moved(replace(structure, cell=CELL @ deformation, positions=positions @ deformation))
+    basis = Discretization(
+        3.1, 14.0, (12, 10, 12), Symmetry.none(), kpoints, BANDS, BANDS, exchange=more.get("exchange")
+    )
+    problem = KohnSham(model, basis, ranks).moved(
+        replace(structure, cell=CELL @ deformation, positions=positions @ deformation)
+    )
     weights = np.random.default_rng(4).uniform(0.3, 1, (spins, len(points), BANDS))
     orbitals, directions = {}, {}
     for channel, basis in problem.bases.items():

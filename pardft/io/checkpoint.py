@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from h5py import Dataset
 
 from pardft import __version__
 from pardft.arrays import Array
@@ -17,6 +16,7 @@ from pardft.io.schema import Table
 from pardft.io.source import Source
 from pardft.io.store import Block, Distributed, find_damage, is_whole, open_to_read, write_file
 from pardft.parallel.comm import Comm
+from pardft.planewave.field import Field
 from pardft.planewave.orbitals import DOUBLE, SINGLE
 from pardft.scf.mixing import Mixer
 from pardft.scf.problem import KohnSham
@@ -33,7 +33,7 @@ def _as_text(value: Any) -> Array:
     return np.array(json.dumps(value).encode())
 
 
-def _density_datasets(problem: KohnSham, state: State, mixer: Mixer) -> Table:
+def _density_datasets(problem: KohnSham, state: State, mixer: Mixer, fields: dict[str, Field]) -> Table:
     grid = problem.grid
 
     def on_sphere(values: Array, dtype: np.dtype) -> Distributed:
@@ -44,6 +44,7 @@ def _density_datasets(problem: KohnSham, state: State, mixer: Mixer) -> Table:
         "density/miller": on_sphere(grid.miller, _INDEX),
         "density/coefficients": on_sphere(state.density.coefficients, DOUBLE),
     }
+    datasets |= {f"fields/{name}": on_sphere(field.coefficients, DOUBLE) for name, field in fields.items()}
     if state.density.kinetic is not None:
         datasets["density/kinetic"] = on_sphere(state.density.kinetic, DOUBLE)
     if state.density.matrices is not None:
@@ -83,19 +84,20 @@ def _orbital_datasets(problem: KohnSham, state: State, bands: int) -> Table:
 
 @timed("checkpoints")
 def write_checkpoint(path: Path, source: Source, facts: Table, problem: KohnSham, state: State, mixer: Mixer) -> None:
-    """`facts` go into the summary, except for arrays and matrices in their `progress`, which are datasets.
+    """`facts` go into the summary, except for arrays and fields in their `progress`, which are datasets.
 
     Collective.
     """
     progress = facts.get("progress", {})
-    arrays = {name: value for name, value in progress.items() if isinstance(value, np.ndarray | Distributed)}
+    arrays = {name: value for name, value in progress.items() if isinstance(value, np.ndarray)}
+    fields = {name: value for name, value in progress.items() if isinstance(value, Field)}
     structure = problem.model.structure
     # An iteration that was interrupted may have added bands.
     bands = int(problem.ranks.world.max(max([state.bands, *map(len, state.orbitals.values())])))
     summary = {
         "pardft_version": __version__,
         **facts,
-        "progress": {name: value for name, value in progress.items() if name not in arrays},
+        "progress": {name: value for name, value in progress.items() if name not in arrays | fields},
         "iteration": state.iteration,
         "converged": state.converged,
         "error": state.error if math.isfinite(state.error) else None,
@@ -117,7 +119,7 @@ def write_checkpoint(path: Path, source: Source, facts: Table, problem: KohnSham
     }
     if state.levels is not None and state.filling is not None:
         datasets |= {"levels": state.levels, "occupations": state.filling.fractions}
-    datasets |= _density_datasets(problem, state, mixer) | _orbital_datasets(problem, state, bands)
+    datasets |= _density_datasets(problem, state, mixer, fields) | _orbital_datasets(problem, state, bands)
     datasets |= {f"progress/{name}": value for name, value in arrays.items()}
     write_file(path, problem.ranks.world, {"format": np.bytes_(FORMAT), "format_version": VERSION}, datasets)
 
@@ -172,7 +174,7 @@ def stored_progress(path: Path) -> tuple[Table, int]:
     """How far the task had come, and how many steps of any kind that took."""
     with open_checkpoint(path) as file:
         summary = stored_json(file, "summary")
-        arrays = {name: data[...] for name, data in file.get("progress", {}).items() if isinstance(data, Dataset)}
+        arrays = {name: data[...] for name, data in file.get("progress", {}).items()}
         return summary.get("progress", {}) | arrays, summary.get("steps", summary["iteration"])
 
 

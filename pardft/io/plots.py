@@ -1,6 +1,8 @@
 """The plot of each task, from its part of `results.json`."""
 
 from collections.abc import Callable
+from functools import reduce
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,7 @@ from pardft.arrays import Array
 from pardft.crystal.eos import Minimum, birch_murnaghan, murnaghan
 from pardft.io.figures import panels
 from pardft.io.schema import Table
-from pardft.units import ANGSTROM, EV, GPA
+from pardft.units import ANGSTROM, EV, GPA, KELVIN
 
 _GUIDE = {"color": "0.6", "linewidth": 0.7, "zorder": 0}
 _DEEPEST = 25.0  # eV below the Fermi level; semicore levels would squeeze the rest
@@ -166,6 +168,87 @@ def _xrd(results: Table, path: Path) -> None:
         panel.set(xlabel=f"2θ (degrees) at {xrd['wavelength']:g} Å", ylabel="Intensity", ylim=(0, 118))
 
 
+def _lines(panel: Any, frequencies: Array, heights: Array, label: str) -> None:
+    """A spectrum of Lorentzians."""
+    axis = np.linspace(0, 1.08 * max(frequencies.max(), 10), 1500)
+    panel.plot(axis, heights @ (1 / (1 + ((axis - frequencies[:, None]) / (axis[-1] / 300)) ** 2)), linewidth=1.2)
+    panel.set(xlabel="Frequency (cm⁻¹)", ylabel=label, xlim=(0, axis[-1]), ylim=(0, None))
+
+
+def _phonons(results: Table, path: Path) -> None:
+    phonons, frequency = results["phonons"], "Frequency (cm⁻¹)"
+    if "dispersion" in phonons:
+        with panels(path, columns=2, width=3.2, sharey=True, width_ratios=[4, 1]) as (bands, dos):
+            along_path(bands, phonons["dispersion"], np.array(phonons["dispersion"]["frequencies"]), color="C0")
+            dos.fill_betweenx(phonons["dos"]["frequencies"], phonons["dos"]["total"], color="0.75")
+            bands.set(ylabel=frequency, ylim=(min(np.min(phonons["dispersion"]["frequencies"]), 0), None))
+            dos.set(xlabel="States", xticks=[], xlim=(0, None))
+        return
+    with panels(path) as (panel,):
+        for place, row in enumerate(phonons["frequencies"]):
+            panel.hlines(row, place - 0.3, place + 0.3, linewidth=1.2)
+        panel.set_xticks(range(len(phonons["qpoints"])), [" ".join(f"{x:.3g}" for x in q) for q in phonons["qpoints"]])
+        panel.set(xlabel="Wave vector", ylabel=frequency)
+
+
+def _phonons_thermal(results: Table, path: Path) -> None:
+    thermal = results["phonons"]["thermal"]
+    with panels(path, columns=2) as (energy, capacity):
+        energy.plot(thermal["temperatures"], thermal["free_energies"])
+        energy.set(xlabel="Temperature (K)", ylabel="Free energy of the vibrations (eV/cell)")
+        for key, label in (("heat_capacities", "Heat capacity"), ("entropies", "Entropy")):
+            capacity.plot(thermal["temperatures"], np.multiply(thermal[key], EV / KELVIN), label=label)
+        capacity.set(xlabel="Temperature (K)", ylabel=r"$k_\mathrm{B}$/cell")
+
+
+def _phonons_spectra(results: Table, path: Path) -> None:
+    gamma, labels = (
+        results["phonons"]["gamma"],
+        {"infrared_intensities": "Infrared (D²/Å²u)", "raman_activities": "Raman (Å⁴/u)"},
+    )
+    kinds = [key for key in labels if key in gamma]
+    with panels(path, columns=len(kinds)) as axes:
+        for panel, key in zip(axes, kinds, strict=True):
+            _lines(
+                panel,
+                np.array(gamma["frequencies"]),
+                np.round(gamma[key], 6) * (np.array(gamma["frequencies"]) > 0),
+                labels[key],
+            )
+
+
+def _optics(results: Table, path: Path) -> None:
+    optics = results["optics"]
+    real, imaginary = (np.einsum("eaa->ae", optics[f"dielectric_{part}"]) for part in ("real", "imaginary"))
+    distinct = [a for a in range(3) if not any(np.allclose(imaginary[a], imaginary[b], 1e-4, 1e-6) for b in range(a))]
+    curves = {
+        "Dielectric function": {"Re ε": real, "Im ε": imaginary},
+        "Refractive index": {"n": optics["refractive_index"], "κ": optics["extinction"]},
+        "Reflectance": {"R": optics["reflectance"]},
+        "Absorption (10⁶/cm)": {"α": np.divide(optics["absorption"], 1e6)},
+    }
+    with panels(path, 2, 3, width=3.5) as (*axes, joint, spare):
+        for panel, (title, parts) in zip(axes, curves.items(), strict=True):
+            for (name, rows), axis in product(parts.items(), distinct):
+                label = name + f", {'xyz'[axis]}" * (len(distinct) > 1)
+                panel.plot(
+                    optics["energies"],
+                    rows[axis],
+                    linewidth=1.1,
+                    label=label if len(parts) * len(distinct) > 1 else None,
+                )
+            panel.set(ylabel=title)
+        if "plasma_frequencies" in optics:  # the Drude term dwarfs the rest
+            axes[0].set(ylim=(-20, 20))
+            axes[1].set(ylim=(0, 10))
+        joint.plot(optics["energies"], optics["joint_density_of_states"], linewidth=1.1)
+        joint.set(ylabel="Joint density of states (1/eV)")
+        spare.remove()
+        for panel in (*axes, joint):
+            panel.set(xlabel="Photon energy (eV)", xlim=(0, optics["energies"][-1]))
+
+
+# By the keys that lead to what they show.
 _PLOTS: dict[str, Callable[[Table, Path], None]] = {
     "eos": _eos,
     "relax": _relax,
@@ -176,12 +259,21 @@ _PLOTS: dict[str, Callable[[Table, Path], None]] = {
     "cohesive": _cohesive,
     "planar_average": _potential,
     "xrd": _xrd,
+    "phonons": _phonons,
+    "phonons.thermal": _phonons_thermal,
+    "phonons.gamma.infrared_intensities": _phonons_spectra,
+    "optics": _optics,
 }
 
 
 def plot_results(results: Table, folder: Path) -> list[Path]:
     """Draw all that there is to draw, and return the files."""
-    pictures = {folder / f"{plot.__name__[1:]}.png": plot for key, plot in _PLOTS.items() if key in results}
+    pictures = {
+        folder / f"{plot.__name__[1:].replace('_', '-')}.png": plot
+        for keys, plot in _PLOTS.items()
+        if reduce(lambda table, key: table.get(key, {}), keys.split(".")[:-1], results).get(keys.split(".")[-1])
+        is not None
+    }
     for picture, plot in pictures.items():
         plot(results, picture)
     return list(pictures)

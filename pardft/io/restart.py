@@ -116,3 +116,11 @@ def seed(path: Path, problem: KohnSham) -> State:
             return State(atomic_density(model, problem.atoms), bands)
         density = rebonded(problem, old, _density(file, problem))
         return State(density, bands, _orbitals(file, problem, bands))
+
+
+def stored_fields(path: Path, problem: KohnSham) -> dict[str, Field]:
+    """Those of a task's progress."""
+    with open_checkpoint(path) as file:
+        return {
+            name: Field(problem.grid, _on_sphere(file, f"fields/{name}", problem)) for name in file.get("fields", ())
+        }

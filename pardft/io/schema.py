@@ -23,7 +23,7 @@ _NUMBERS = v.array("a list of numbers", v.list_of(v.NUMBER))
 _POINTS = v.array("vectors", v.list_of(v.list_of(v.NUMBER, 3)))
 _XC = v.Kind(", ".join(NAMES) + ", or libxc's names joined by +", lambda value: canonical_name(v.TEXT.convert(value)))
 _GRID = v.list_of(v.COUNT, 3)
-TASKS = ("scf", "relax", "vc-relax", "md", "bands", "dos", "eos", "converge", "cohesive", "xrd")
+TASKS = ("scf", "relax", "vc-relax", "md", "bands", "dos", "eos", "converge", "cohesive", "phonons", "optics", "xrd")
 
 
 def key(kind: v.Kind, default: Any, doc: str) -> Any:
@@ -222,6 +222,34 @@ class DosKeys:
 
 
 @dataclass(frozen=True)
+class OpticsKeys(DosKeys):
+    bands: int | None = key(v.COUNT, None, "How many; else three times the filled ones, and 16 at least.")
+    largest_energy: float = key(v.ENERGY, 15, "Of the spectrum.")
+    broadening: float = key(v.LIFETIME, 0, "The full width of a Lorentzian for each transition.")
+    drude_damping: float = key(v.ENERGY, 0.05, "ħ over the relaxation time of a metal.")
+    scissor: float = key(v.SIGNED_ENERGY, 0, "Added to the empty bands of an insulator.")
+
+
+@dataclass(frozen=True)
+class PhononKeys:
+    qpoints: Array | None = key(_POINTS, None, "Wave vectors, in reciprocal lattice vectors.")
+    grid: tuple[int, ...] | None = key(
+        _GRID, None, "Of q, for the dispersion; set by `precision` if there are no `qpoints`."
+    )
+    method: str | None = key(
+        v.choice(["perturbation", "displacements"], dfpt="perturbation", frozen="displacements"),
+        None,
+        "Else perturbation theory where it applies, and displacements for molecules.",
+    )
+    step: float = key(v.LENGTH, 0.01, "Of a displacement.")
+    dielectric: bool | None = key(v.FLAG, None, "The response to a field; else for an insulator, if Gamma is computed.")
+    raman: bool = key(v.FLAG, False, "Raman tensors, from the response to a field with displaced atoms.")
+    tolerance: float | None = key(
+        v.POSITIVE, None, "On the error of a response, in atomic units; else set by `precision`."
+    )
+
+
+@dataclass(frozen=True)
 class ConvergeKeys:
     accuracy: float = key(v.ENERGY, "1 meV", "Of the free energy, for each atom.")
     cutoffs: tuple[float, ...] | None = key(v.list_of(v.ENERGY), None, "To try; else rising until the energy settles.")
@@ -282,6 +310,8 @@ class Settings:
     eos: EosKeys = section(EosKeys)
     converge: ConvergeKeys = section(ConvergeKeys)
     cohesive: CohesiveKeys = section(CohesiveKeys)
+    phonons: PhononKeys = section(PhononKeys)
+    optics: OpticsKeys = section(OpticsKeys)
     xrd: XrdKeys = section(XrdKeys)
     output: OutputKeys = section(OutputKeys)
     checkpoint: CheckpointKeys = section(CheckpointKeys)

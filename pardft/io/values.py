@@ -84,6 +84,7 @@ _ENERGIES = {
 }  # fmt: skip
 ENERGY = _quantity("an energy", _ENERGIES)
 SIGNED_ENERGY = _quantity("an energy", _ENERGIES, signed=True)
+LIFETIME = _quantity("an energy", _ENERGIES, zero_allowed=True)
 TEMPERATURE = _quantity("a temperature", {"K": KELVIN}, zero_allowed=True)
 LENGTH = _quantity("a length", {"Å": ANGSTROM, "A": ANGSTROM, "angstrom": ANGSTROM, "nm": 10 * ANGSTROM, "bohr": 1})
 INVERSE_LENGTH = _quantity("an inverse length", {"/Å": 1 / ANGSTROM, "/A": 1 / ANGSTROM, "/bohr": 1}, zero_allowed=True)

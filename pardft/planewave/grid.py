@@ -151,6 +151,14 @@ class Grid:
             total += (along.T * weights[chunk]) @ across
         return total.take(self._places)
 
+    def phase_sums(self, atoms: Array, coefficients: Array) -> Array:
+        """For each atom, Σ coefficients exp(-iG·τ) over the G that the grid stores."""
+        columns, sums = self._as_columns(coefficients), np.zeros(len(atoms), complex)
+        for first in range(0, len(atoms), _ATOMS_AT_ONCE):
+            across, along, _ = self._phases(self.structure.fractional[atoms[first : first + _ATOMS_AT_ONCE]])
+            sums[first : first + _ATOMS_AT_ONCE] = (across * (along @ columns)).sum(axis=1)
+        return self.comm.sum(sums)
+
     def structure_gradient(self, atoms: Array, coefficients: Array) -> Array:
         """For each atom, the derivative (atoms, 3) by τ of Σ_G coefficients exp(-iG·τ) over the whole sphere."""
         columns = self._as_columns(coefficients * self.multiplicity)

@@ -8,6 +8,7 @@ import numpy as np
 from pardft.arrays import Array
 from pardft.planewave.field import Field
 from pardft.planewave.grid import Grid
+from pardft.planewave.waves import Displaced, Waves
 from pardft.pseudo.radial import RadialTable
 
 
@@ -36,6 +37,9 @@ class Superposition:
             factor = grid.structure_factor(atoms, 1.0 if weights is None else weights[atoms])
             total += factor * (function.value(grid.norms) / grid.structure.volume)
         return Field(grid, total)
+
+    def displaced(self, waves: Waves) -> Displaced:
+        return Displaced(waves, [(atoms, function.value) for atoms, function in self.parts])
 
     def forces(self, partner: Field) -> Array:
         """Minus the derivative of ∫ F partner by the positions."""

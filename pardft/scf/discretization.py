@@ -33,6 +33,7 @@ class Discretization:
     warnings: tuple[str, ...] = ()
     tetrahedra: Tetrahedra | None = None
     exchange: ExchangeSampling | None = None
+    plane_waves: int = 0  # at least, at every k-point
     k_grid: tuple[int, ...] | None = None  # from which the k-points come
 
     def is_like(self, other: "Discretization") -> bool:
@@ -139,7 +140,7 @@ def discretize(
     if most_bands < 2 * bands + 20:
         most_bands = min(orbital_sphere(structure, k, cutoff, real=False).size for k in kpoints.points)
     bands = _checked_bands(model, bands, most_bands)
-    most_bands = most_bands if add_bands else bands
+    plane_waves, most_bands = most_bands, most_bands if add_bands else bands
     return Discretization(
         cutoff,
         density_cutoff,
@@ -152,6 +153,7 @@ def discretize(
         tuple(warnings),
         tetrahedra,
         exchange,
+        plane_waves,
         k_grid,
     )
 

@@ -80,6 +80,7 @@ class KohnSham:
         model, grid, species = self.model, self.grid, self.species
         self.atoms = Superposition(grid, {label: Spherical.of(f.valence) for label, f in species.items()})
         self.boundaries = None if all(model.structure.periodic) else OpenBoundaries(grid, model.ionic_charges)
+        self.projectors = NonlocalPseudopotential(grid, species, self.discretization.symmetry, self.bases.values())
         self.exchange = self.hubbard = None
         if model.functional.exact:
             assert self.discretization.exchange is not None
@@ -92,7 +93,7 @@ class KohnSham:
         terms = [
             Kinetic(grid),
             LocalPseudopotential(grid, species),
-            NonlocalPseudopotential(grid, species, self.bases.values()),
+            self.projectors,
             Hartree(grid),
             ExchangeCorrelation(grid, self.smooth, species, xc) if xc.parts or xc.from_libxc else None,
             self.exchange,

@@ -23,16 +23,27 @@ _TOLERANCE = 1e-2
 _MAX_STEPS = 100
 
 
+def _couplings(norms: Array) -> tuple[Array, Array]:
+    """√v L and √v P."""
+    q2 = np.where(norms > 1e-12, norms, np.inf) ** 2
+    fade = 1 - np.minimum(q2 / SCREENING_RADIUS**2, 1) ** 2
+    free = np.sqrt(4 * np.pi / q2) * fade / np.sqrt(1 + (q2 / _TWICE_FERMI**2) ** 2)
+    return free, fade * np.sqrt(4 * np.pi / (_GAP**2 + _DISPERSION * q2 + q2**2 / 4))
+
+
+def uniform_dielectric(norms: Array, fermi_density: float, density: float) -> Array:
+    """The model's dielectric function if the densities were the same everywhere."""
+    free, bound = _couplings(norms)
+    return 1 + free**2 * fermi_density + bound**2 * density / (1 + density / _SATURATION)
+
+
 class Screening:
     """Solves (1 - χ₀ v) x = residual by conjugate gradients on a coarse grid."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid.coarse(SCREENING_RADIUS)
-        q2 = self.grid.norms**2
         self.root_coulomb = np.sqrt(4 * np.pi * self.grid.inverse_squares())
-        fade = 1 - (q2 / SCREENING_RADIUS**2) ** 2
-        self.free = self.root_coulomb * fade / np.sqrt(1 + (q2 / _TWICE_FERMI**2) ** 2)
-        self.bound = fade * np.sqrt(4 * np.pi / (_GAP**2 + _DISPERSION * q2 + q2**2 / 4)) * (q2 > 0)
+        self.free, self.bound = _couplings(self.grid.norms)
 
     def _local(self, field: Field) -> Array:
         return np.maximum(self.grid.to_real(field.scalar[self.grid.in_parent]), 0)

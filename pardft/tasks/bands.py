@@ -17,7 +17,7 @@ from pardft.tasks.sweep import band_headings, bands_to_show, check_sweep, sweep
 from pardft.units import ANGSTROM, EV
 
 
-def _path(plan: Plan) -> KPath:
+def path_of(plan: Plan) -> KPath:
     keys, structure = plan.settings.bands, plan.model.structure
     if keys.points is not None:
         if keys.path or np.abs(keys.points).max() > 100:
@@ -31,7 +31,7 @@ def _path(plan: Plan) -> KPath:
 
 
 def check(plan: Plan) -> None:
-    _path(plan)
+    path_of(plan)
     check_sweep(plan)
 
 
@@ -62,7 +62,7 @@ def _where(edge: Table) -> str:
 
 
 def run(job: Job) -> None:
-    keys, path, log = job.plan.settings.bands, _path(job.plan), job.log
+    keys, path, log = job.plan.settings.bands, path_of(job.plan), job.log
     found, filling = ground_state(job), job.solution.state.filling
     assert filling is not None
     count = bands_to_show(job, keys.count)

@@ -42,6 +42,7 @@ def _task_settings(settings: Settings) -> str:
         "vc-relax": [*held, relax.optimizer, relax.pressure, relax.strain],
         "md": [*held, atoms.masses, *(value for name, value in vars(md).items() if name != "steps")],
         "converge": list(vars(settings.converge).values()),
+        "phonons": [settings.phonons.method, settings.phonons.step, settings.phonons.tolerance],
         "cohesive": list(vars(settings.cohesive).values()),
     }.get(settings.task)
     return hashlib.sha256(_rounded(keys).encode()).hexdigest()[:16] if keys else ""

@@ -10,7 +10,7 @@ from pardft.io.checkpoint import stored_progress, write_checkpoint
 from pardft.io.log import Log
 from pardft.io.output import OutputFolder
 from pardft.io.plots import plot_results
-from pardft.io.restart import resume, seed
+from pardft.io.restart import resume, seed, stored_fields
 from pardft.io.results import describe_run, write_results
 from pardft.io.schema import Table
 from pardft.parallel.comm import Comm
@@ -36,7 +36,7 @@ class Halt(Exception):
 class Job:
     """A task keeps all that it needs to continue in `progress`, which goes into every checkpoint.
 
-    It numbers its self-consistent fields, its *stages*. The checkpoint has the electrons of `progress["current"]`.
+    It names its self-consistent fields, its *stages*. The checkpoint has the electrons of `progress["current"]`.
     After a restart the task begins that stage again, which costs one iteration if it had converged.
     """
 
@@ -65,12 +65,13 @@ class Job:
         assert self._solution is not None
         return self._solution
 
-    def begin(self, plan: Plan | None = None, stage: int = 0, structure: Structure | None = None) -> None:
+    def begin(self, plan: Plan | None = None, stage: int | str = 0, structure: Structure | None = None) -> None:
         """Set up a stage from the best start there is. `structure` is close to the plan's, and keeps its basis."""
         plan, before, path = plan or self.plan, self._solution, self.resume_from or self.seed_from
         new = plan.solution(self.world, structure)
         if self.resume_from and self.progress.get("current", stage) == stage:
             new.state = resume(self.resume_from, new.problem, new.mixer)
+            self.progress |= stored_fields(self.resume_from, new.problem)
         elif before and before.problem.model.structure.species == plan.model.structure.species:
             new.state = before.carried_to(new.problem)
         elif path:

@@ -23,7 +23,7 @@ def _row(values: object, decimals: int = 6) -> str:
     return "".join(f"{value:{decimals + 7}.{decimals}f}" for value in np.round(np.asarray(values), decimals) + 0.0)
 
 
-def _matrix(log: Log, label: str, rows: object, decimals: int = 6) -> None:
+def report_matrix(log: Log, label: str, rows: object, decimals: int = 6) -> None:
     for index, row in enumerate(np.asarray(rows)):
         log.item("" if index else label, _row(row, decimals))
 
@@ -34,7 +34,7 @@ def report_plan(log: Log, plan: Plan) -> None:
     if plan.settings.title:
         log.item("Title", " ".join(plan.settings.title.split()))
     log.item("Atoms", structure.formula)
-    _matrix(log, "Cell (Å)", structure.cell / ANGSTROM)
+    report_matrix(log, "Cell (Å)", structure.cell / ANGSTROM)
     log.item("Volume", f"{structure.volume / ANGSTROM**3:.4f} Å³")
     if not all(structure.periodic):
         vectors = " and ".join(str(axis + 1) for axis in range(3) if structure.periodic[axis])
@@ -113,7 +113,7 @@ def report_results(log: Log, model: Model, state: State, found: Observables) -> 
     for number, (species, force) in enumerate(zip(model.structure.species, found.forces, strict=True), 1):
         log.item(f"{number:5} {species}", _row(force * ANGSTROM / EV))
     log()
-    _matrix(log, "Stress (GPa)", found.stress / GPA, 4)
+    report_matrix(log, "Stress (GPa)", found.stress / GPA, 4)
     log.item("Pressure (GPa)", _row([-np.trace(found.stress) / 3 / GPA], 4))
 
 

@@ -47,7 +47,7 @@ def check_sweep(plan: Plan) -> None:
 def bands_to_show(job: Job, asked: int | None) -> int:
     """Unless a number is asked for: the filled bands and half as many again, but at least six more."""
     problem, filled = job.solution.problem, round(max(job.plan.model.filled_bands))
-    usual = min(filled + max(6, filled // 2), max(problem.discretization.most_bands, 2 * filled))
+    usual = min(filled + max(6, filled // 2), problem.discretization.plane_waves)
     return asked or job.plan.settings.occupations.bands or max(job.solution.state.bands, usual)
 
 

@@ -16,7 +16,8 @@ from pardft.crystal.structure import Structure
 from pardft.planewave.field import Field
 from pardft.planewave.grid import Grid
 from pardft.planewave.sphere import fft_size
-from pardft.terms.term import Contribution, Electrons, Term
+from pardft.planewave.waves import Displaced, Waves
+from pardft.terms.term import Contribution, Electrons, Linearized, Term
 from pardft.timing import timed
 
 _RADIUS = 4.6  # 1/bohr, of the coarse sphere
@@ -67,7 +68,6 @@ class OpenBoundaries(Term):
         self.padded = Grid(replace(structure, cell=cell), radius, tuple(wide.tolist()), grid.ranks)
         self.first = np.ceil(structure.corner * shape - 1e-6).astype(int)  # the grid point at which the cell begins
         self.open_coulomb = truncated_coulomb(structure, self.padded.vectors)
-        self.periodic_coulomb = 4 * np.pi * coarse.inverse_squares()
 
     def _pad(self, values: Array) -> Array:
         """From this rank's planes of the coarse grid to those of the padded one."""
@@ -86,15 +86,34 @@ class OpenBoundaries(Term):
         return density.scalar[self.selection] - self.ions
 
     @timed("open boundaries")
-    def _solve(self, charge: Array) -> tuple[float, Array, Array]:
-        """The energy, the potential on the coarse sphere, and the blurred charge on the padded one."""
-        coarse, blurred = self.coarse, charge * self.blur
-        spread = self.padded.to_fourier(self._pad(coarse.to_real(blurred)))
-        potential = coarse.to_fourier(self._crop(self.padded.to_real(self.open_coulomb * spread)))
-        potential = (potential - self.periodic_coulomb * blurred) * self.blur
+    def _convolve(
+        self, coarse: Grid | Waves, padded: Grid | Waves, coulomb: Array, charge: Array
+    ) -> tuple[Array, Array]:
+        """The potential on the coarse sphere, and the blurred charge on the padded one."""
+        blur = np.exp(-self.variance * coarse.norms**2 / 2)
+        spread = padded.to_fourier(self._pad(coarse.to_real(charge * blur)))
+        potential = coarse.to_fourier(self._crop(padded.to_real(coulomb * spread)))
+        potential = (potential - 4 * np.pi * coarse.inverse_squares() * charge * blur) * blur
         # The background gives the difference of the interactions a curvature, through which blurring shifts it.
         potential[coarse.origin] += 4 * np.pi * self.variance * charge[coarse.origin]
-        return coarse.total((charge.conj() * potential).real) * coarse.structure.volume / 2, potential, spread
+        return potential, spread
+
+    def _solve(self, charge: Array) -> tuple[float, Array, Array]:
+        """The same with the energy first."""
+        potential, spread = self._convolve(self.coarse, self.padded, self.open_coulomb, charge)
+        return self.coarse.total((charge.conj() * potential).real) * self.grid.structure.volume / 2, potential, spread
+
+    def linearized(self, waves: Waves, electrons: Electrons) -> Linearized:
+        (coarse, selection), padded = waves.part_on(self.coarse), Waves(self.padded, waves.q)
+        coulomb, ions = truncated_coulomb(self.grid.structure, padded.vectors), Displaced.points(coarse, -self.charges)
+        curvature = ions.curvature(Field(self.coarse, self._solve(self._charge(electrons.density))[1][None]))
+
+        def potential(change: Array, moves: Array) -> Array:
+            result = np.zeros((1, len(waves)), complex)
+            result[0, selection] = self._convolve(coarse, padded, coulomb, change[0, selection] + ions.field(moves))[0]
+            return result
+
+        return Linearized(potential, lambda change, u: ions.gradient(potential(change, u)[0, selection]) + curvature(u))
 
     def _as_field(self, potential: Array) -> Field:
         coefficients = np.zeros((1, len(self.grid)), complex)
@@ -112,7 +131,7 @@ class OpenBoundaries(Term):
         forces = self.charges[:, None] * coarse.structure_gradient(np.arange(len(self.charges)), potential.conj())
 
         # Strain changes the volume, the blurring, and both interactions.
-        periodic = np.abs(charge * self.blur) ** 2 * self.periodic_coulomb * coarse.inverse_squares()
+        periodic = np.abs(charge * self.blur) ** 2 * 4 * np.pi * coarse.inverse_squares() ** 2
         stress = coarse.tensor_total(self.variance * (charge.conj() * potential).real - periodic)
         powers = np.abs(spread) ** 2 * padded.structure.volume / 2
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from pardft.planewave.field import Field
 from pardft.planewave.grid import Grid
-from pardft.terms.term import Contribution, Electrons, Term
+from pardft.planewave.waves import Waves
+from pardft.terms.term import Contribution, Electrons, Linearized, Term
 
 
 class Hartree(Term):
@@ -17,6 +18,10 @@ class Hartree(Term):
     def potential(self, density: Field) -> tuple[float, Field]:
         potential = Field(self.grid, self.coulomb * density.coefficients[:1])
         return potential.dot(density) / 2, potential
+
+    def linearized(self, waves: Waves, electrons: Electrons) -> Linearized:
+        coulomb = 4 * np.pi * waves.inverse_squares()
+        return Linearized(lambda change, _: coulomb * change[:1])
 
     def contribution(self, electrons: Electrons) -> Contribution:
         energy, potential = self.potential(electrons.density)

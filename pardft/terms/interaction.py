@@ -44,7 +44,15 @@ def _truncated(squares: Array, omega: float, radius: float) -> Array:
         return 8 * np.pi * (np.sin(p * radius / 2) / p) ** 2
     from scipy.special import erfc, wofz
 
-    p, edge = np.maximum(p, 1e-3 / radius), omega * radius
+    edge = omega * radius
+    if (near := p * radius < 0.5).any():  # where the closed form cancels, integrate
+        r, weights = (radius * part / 2 for part in np.add(np.polynomial.legendre.leggauss(40), [[1], [0]]))
+        values = np.empty_like(p)
+        values[near] = (
+            4 * np.pi * np.sinc(np.outer(np.sqrt(squares[near]), r) / np.pi) @ (weights * r * erfc(omega * r))
+        )
+        values[~near] = _truncated(squares[~near], omega, radius)
+        return values
     tail = np.exp(-(edge**2)) * (np.exp(-1j * p * radius) * wofz(1j * edge - p / (2 * omega))).real
     return _gaussian_complement(p * p, omega) + 4 * np.pi * (tail - np.cos(p * radius) * erfc(edge)) / p**2
 

@@ -7,8 +7,9 @@ import numpy as np
 from pardft.planewave.field import Field
 from pardft.planewave.grid import Grid
 from pardft.planewave.superposition import Spherical, Superposition
+from pardft.planewave.waves import Waves
 from pardft.pseudo.formfactors import FormFactors
-from pardft.terms.term import Contribution, Electrons, Term
+from pardft.terms.term import Contribution, Electrons, Linearized, Term
 
 
 class LocalPseudopotential(Term):
@@ -20,6 +21,13 @@ class LocalPseudopotential(Term):
 
     def potential(self, density: Field) -> tuple[float, Field]:
         return self.field.dot(density), self.field
+
+    def linearized(self, waves: Waves, electrons: Electrons) -> Linearized:
+        ions = self.ions.displaced(waves)
+        curvature = ions.curvature(electrons.density)
+        return Linearized(
+            lambda _, moves: ions.field(moves)[None], lambda change, moves: ions.gradient(change[0]) + curvature(moves)
+        )
 
     def contribution(self, electrons: Electrons) -> Contribution:
         density = electrons.density

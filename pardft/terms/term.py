@@ -9,6 +9,7 @@ from pardft.arrays import Array
 from pardft.planewave.basis import Basis
 from pardft.planewave.field import Field
 from pardft.planewave.orbitals import Channel, Orbitals
+from pardft.planewave.waves import Waves
 
 # This pool's orbitals with their weights: occupation times k-point weight.
 Occupied = dict[Channel, tuple[Orbitals, Array]]
@@ -40,6 +41,13 @@ class Diagonal(NamedTuple):
 Action = Callable[[Orbitals, Orbitals], None]
 
 
+class Linearized(NamedTuple):
+    """A term to first order in a change of the density (components, waves) and in displacements (atoms, 3)."""
+
+    potential: Callable[[Array, Array], Array] | None = None  # the change of its local potential
+    gradient: Callable[[Array, Array], Array] | None = None  # and of its derivative (atoms, 3) by the positions
+
+
 class Term(ABC):
     """A term acts on orbitals through a local potential, which all terms share one FFT for, or an operator."""
 
@@ -60,6 +68,10 @@ class Term(ABC):
     def measure(self, density: Field, occupied: Occupied) -> Field:
         """The density of the orbitals with whatever more the term takes from them. Collective over all ranks."""
         return density
+
+    def linearized(self, waves: Waves, electrons: Electrons) -> Linearized | None:
+        """For perturbation theory at the wave vector of `waves`. Collective over all ranks, as its functions are."""
+        return None
 
     @abstractmethod
     def contribution(self, electrons: Electrons) -> Contribution:

@@ -16,8 +16,9 @@ from pardft.planewave.grid import Grid
 from pardft.planewave.multiplier import Multiplier
 from pardft.planewave.orbitals import DOUBLE
 from pardft.planewave.superposition import Spherical, Superposition
+from pardft.planewave.waves import Waves
 from pardft.pseudo.formfactors import FormFactors
-from pardft.terms.term import Contribution, Electrons, Term
+from pardft.terms.term import Contribution, Electrons, Linearized, Term
 from pardft.timing import timed
 from pardft.xc.functional import DENSITY_FLOOR, Functional
 from pardft.xc.gas import model_kinetic_density
@@ -78,6 +79,31 @@ class ExchangeCorrelation(Term):
 
     def potential(self, density: Field) -> tuple[float, Field]:
         return self._evaluate(density + self.core)[:2]
+
+    def linearized(self, waves: Waves, electrons: Electrons) -> Linearized:
+        """For LDAs and GGAs."""
+        total, cores = electrons.density + self.core, self.cores.displaced(waves)
+        (variables, gradients), spins = self.variables(total), len(total.coefficients)
+        slopes, curvature = self.functional.evaluate(variables)[1], cores.curvature(self._evaluate(total)[1])
+        second = [self.functional.response(variables, unit[:, None] + 0 * variables) for unit in np.eye(len(variables))]
+
+        def potential(change: Array, moves: Array) -> Array:
+            by_spin = (sum_and_difference(change) + cores.field(moves)) / spins
+            factors = 1j * waves.vectors[: gradients.shape[1]]
+            steeper = np.array([[waves.to_real(row * factor).ravel() for factor in factors] for row in by_spin])
+            changes = [waves.to_real(row).ravel() for row in by_spin]
+            for a, b in zip(*np.triu_indices(spins * self.functional.uses_gradient), strict=True):
+                changes.append((gradients[a] * steeper[b] + gradients[b] * steeper[a]).sum(axis=0))
+            shifts = np.sum([rows * values for rows, values in zip(second, changes, strict=True)], axis=0)
+            result = np.array([waves.to_fourier(shift) for shift in shifts[:spins]])
+            for spin, axis in np.ndindex(gradients.shape[:2]):
+                flux = _flux(shifts, gradients[:, axis], spin) + _flux(slopes, steeper[:, axis], spin)
+                result[spin] -= waves.to_fourier(flux) * factors[axis]
+            return sum_and_difference(result) / spins
+
+        return Linearized(
+            potential, lambda change, moves: cores.gradient(potential(change, moves)[0]) + curvature(moves)
+        )
 
     def contribution(self, electrons: Electrons) -> Contribution:
         total = electrons.density + self.core

@@ -16,6 +16,8 @@ from pardft.xc.program import CHUNK, Program
 LDA, GGA, META_GGA = range(3)
 DENSITY_FLOOR = 1e-10
 _LEAST_SHARE = 1e-12  # of the density that a spin is given: derivatives diverge at full polarisation
+# Added to τ. In vacuum the derivative by τ grows without bound, and its noise would leave H without a lowest level.
+_KINETIC_FLOOR = 2e-8
 _STEP = 1e-4  # relative, for differences of libxc's first derivatives
 
 
@@ -74,6 +76,9 @@ class Functional:
             points = first + np.flatnonzero(variables[:spins, first : first + 8 * CHUNK].sum(axis=0) > floor)
             inputs, outputs = variables.take(points, axis=1), np.zeros((len(results), len(points)))
             inputs[:spins] = np.maximum(inputs[:spins], inputs[:spins].sum(axis=0) * _LEAST_SHARE)
+            if self.uses_kinetic:  # mixing may put τ below that of one orbital
+                least = inputs[spins : 3 * spins - 1 : 2] / (8 * inputs[:spins])
+                inputs[-spins:] = np.maximum(inputs[-spins:], least) + _KINETIC_FLOOR / spins
             for part in self.from_libxc:
                 part.add(inputs, spins, outputs)
             results[:, points] = outputs

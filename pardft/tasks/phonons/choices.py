@@ -1,0 +1,86 @@
+"""The method, the wave vectors and the supercell."""
+
+from fractions import Fraction
+from math import lcm, prod
+from typing import NamedTuple
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.crystal.kpoints import monkhorst_pack
+from pardft.errors import InputError
+from pardft.response.ground import obstacle_to_response
+from pardft.tasks.bands import path_of
+from pardft.tasks.build import grid_for_spacing
+from pardft.tasks.plan import Plan
+from pardft.units import ANGSTROM
+
+_RANGES = {"fast": 8.0, "normal": 12.0, "precise": 18.0}  # Å, the least period of the force constants
+_MOST_CELLS = 1728
+_MOST_ATOMS = 4000  # of a supercell that is computed
+
+
+class Choices(NamedTuple):
+    perturbs: bool  # else it displaces
+    listed: Array  # (n, 3) wave vectors, as near to Gamma as they can be
+    grid: tuple[int, ...] | None  # for the dispersion
+    supercell: tuple[int, ...]  # that all wave vectors fit, if it displaces
+
+    @property
+    def on_grid(self) -> Array:
+        return monkhorst_pack(self.grid, (0, 0, 0)).points if self.grid else np.zeros((0, 3))
+
+
+def _supercell(plan: Plan, points: Array) -> tuple[int, ...]:
+    fractions = [[Fraction(x).limit_denominator(24) for x in column] for column in points.T]
+    sizes = tuple(lcm(*(x.denominator for x in column)) for column in fractions)
+    fits = np.allclose(np.array(fractions, float), points.T, rtol=0, atol=1e-5)
+    if not fits or prod(sizes) * len(plan.model.structure.species) > _MOST_ATOMS:
+        raise InputError(
+            f"{plan.source.name}: displacements need a supercell that fits all wave vectors, and there is no "
+            "small one; see phonons.qpoints"
+        )
+    if prod(sizes) > 1 and not plan.kpoints.grid:
+        raise InputError(f"{plan.source.name}: a supercell for phonons needs a k-grid, not a list")
+    return sizes
+
+
+def choose(plan: Plan) -> Choices:
+    keys, model, where = plan.settings.phonons, plan.model, plan.source.where
+    structure, obstacle = model.structure, obstacle_to_response(model)
+    for key in ("raman", "dielectric"):
+        if obstacle and getattr(keys, key):
+            raise InputError(f"{where(f'phonons.{key}')}: the response to a field is not supported with {obstacle}")
+    obstacle = obstacle or ("dispersion" if model.dispersion else None)
+    if keys.method == "perturbation" and obstacle:
+        raise InputError(
+            f"{where('phonons.method')}: perturbation theory is not supported with {obstacle}; use displacements"
+        )
+    perturbs = keys.method == "perturbation" or (keys.method is None and not obstacle and any(structure.periodic))
+
+    grid, listed = keys.grid, np.zeros((0, 3)) if keys.qpoints is None else keys.qpoints
+    if not any(structure.periodic):
+        grid, listed = None, listed if len(listed) else np.zeros((1, 3))
+    elif not (grid or len(listed)):
+        grid = grid_for_spacing(
+            structure, 2 * np.pi / (_RANGES[plan.settings.precision] * ANGSTROM * (1 if perturbs else 0.5))
+        )
+    if np.abs(listed[:, structure.is_open]).max(initial=0) > 0 or (
+        grid and max(np.compress(structure.is_open, grid), default=1) > 1
+    ):
+        raise InputError(
+            f"{plan.source.name}: phonons have no wave vector along an open direction; see phonons.grid and .qpoints"
+        )
+    if grid and prod(grid) > _MOST_CELLS:
+        raise InputError(f"{where('phonons.grid')}: that is over {_MOST_CELLS} wave vectors; use a coarser grid")
+    if keys.raman and not grid and np.abs(listed - np.round(listed)).max(axis=1).min() > 1e-8:
+        raise InputError(f"{where('phonons.raman')}: Raman tensors belong to Gamma; add it to phonons.qpoints")
+    listed = listed - np.round(listed)
+    choices = Choices(perturbs, np.where(np.abs(listed) < 1e-8, 0, listed), grid, (1, 1, 1))
+    return choices if perturbs else choices._replace(supercell=_supercell(plan, np.vstack([listed, choices.on_grid])))
+
+
+def check(plan: Plan) -> None:
+    choices = choose(plan)
+    if choices.grid:
+        path_of(plan)

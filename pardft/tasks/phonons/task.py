@@ -1,0 +1,116 @@
+"""The order of the work."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.crystal.modes import normal_modes
+from pardft.io.schema import Table
+from pardft.io.tables import write_table
+from pardft.response.ground import Ground, obstacle_to_response
+from pardft.response.patterns import image_of_matrix, operations_between
+from pardft.tasks.build import masses_of
+from pardft.tasks.job import Job
+from pardft.tasks.phonons import displaced, perturbed
+from pardft.tasks.phonons.choices import choose
+from pardft.tasks.phonons.dispersion import interpolate
+from pardft.tasks.phonons.gamma import describe_charges, describe_field, describe_gamma
+from pardft.tasks.scf import ground_state
+from pardft.units import ANGSTROM, EV, WAVENUMBER
+
+_RELAXED = 0.03 * EV / ANGSTROM
+_UNSTABLE = -10.0  # cm⁻¹
+
+
+def _at_all(job: Job, points: Array, constants_at: Callable[[Array], Array]) -> Array:
+    """C at each wave vector; by symmetry from an earlier one where possible."""
+    structure, symmetry = job.plan.model.structure, job.plan.discretization.symmetry
+    computed: list[tuple[Array, Array]] = []
+    matrices = []
+    for q in points:
+        ways = ((operation, p, matrix) for p, matrix in computed for operation in operations_between(symmetry, p, q))
+        if way := next(ways, None):
+            matrices.append(image_of_matrix(structure, way[0], way[1], q, way[2]))
+        else:
+            matrices.append(constants_at(q))
+            computed.append((q, matrices[-1]))
+    return np.array(matrices)
+
+
+def _field(job: Job, ground: Ground) -> perturbed.FieldResponse:
+    if "field" not in job.progress:
+        job.progress["field"] = [part.tolist() for part in perturbed.field_response(job, ground)]
+    return perturbed.FieldResponse(*map(np.array, job.progress["field"]))
+
+
+def _describe_listed(job: Job, masses: Array, points: Array, matrices: Array) -> Table:
+    structure, asked = job.plan.model.structure, job.plan.settings.phonons.qpoints
+    frequencies = (
+        np.array(
+            [normal_modes(structure, masses, c, not q.any()).frequencies for q, c in zip(points, matrices, strict=True)]
+        )
+        / WAVENUMBER
+    )
+    shown = points if asked is None else asked
+    job.log.heading("Frequencies (1/cm)")
+    for q, row in list(zip(shown, frequencies, strict=True))[: 1 if asked is None else None]:
+        job.log.item(f"({', '.join(f'{x + 0.0:.4g}' for x in q)})", " ".join(f"{value:8.2f}" for value in row))
+    headings = ["q1", "q2", "q3", *(f"{mode + 1} (1/cm)" for mode in range(frequencies.shape[1]))]
+    job.world.decide(lambda: write_table(job.output.path / "phonons.dat", headings, [shown, frequencies]))
+    return {"qpoints": shown, "frequencies": frequencies}
+
+
+def run(job: Job) -> None:
+    """Displaced structures come first, so that the checkpoint is left with the structure itself."""
+    plan, log, keys = job.plan, job.log, job.plan.settings.phonons
+    choices, masses = choose(plan), masses_of(plan.settings, plan.model)
+    points = np.vstack([choices.listed, choices.on_grid])
+    if choices.grid and not keys.grid:
+        log.note(f"chose the q-grid {list(choices.grid)} for precision = {plan.settings.precision}; see phonons.grid")
+    born, frozen = None, None
+    if not choices.perturbs:
+        frozen, born = displaced.frozen_phonons(job, choices.supercell)
+    raman = displaced.polarizability_derivatives(job) if keys.raman else None
+    found = ground_state(job, min(plan.tolerance, displaced.TOLERANCE))
+    if np.abs(found.forces).max() > _RELAXED:
+        log.warn("there are forces on the atoms, so these are not the phonons of a minimum; relax the structure first")
+
+    at_gamma = np.flatnonzero(~points.any(axis=1))
+    wants_field = bool(len(at_gamma)) and born is None if keys.dielectric is None else keys.dielectric
+    ground = (
+        Ground(job.solution) if not obstacle_to_response(plan.model) and (choices.perturbs or wants_field) else None
+    )
+    if ground:
+        perturbed.heading(job)
+    field = _field(job, ground) if ground and ground.insulating and wants_field else None
+    if not field and (keys.dielectric or (wants_field and found.band_gap != 0 and all(plan.model.structure.periodic))):
+        cause = obstacle_to_response(plan.model) or "partly occupied levels; in an insulator, use less smearing"
+        log.warn(f"there is no response to a field, and so no LO-TO splitting, with {cause}")
+    matrices = _at_all(job, points, frozen or partial(perturbed.force_constants, job, ground))  # type: ignore[arg-type]
+
+    results: Table = {"method": "perturbation" if choices.perturbs else "displacements"}
+    if field:
+        results |= describe_field(job, field)
+    if (born := field.born if field else born) is not None:
+        results |= describe_charges(job, born)
+    count = len(choices.listed) or len(points)
+    results |= _describe_listed(job, masses, points[:count], matrices[:count])
+    if len(at_gamma):
+        results |= describe_gamma(job, masses, matrices[at_gamma[0]], results, raman)
+    lowest = results["frequencies"].min()
+    if grid := choices.grid:
+        polar = (results["dielectric_tensor"], results["born_charges"]) if "dielectric_tensor" in results else None
+        on_grid = points[len(choices.listed) :], matrices[len(choices.listed) :]
+        results |= job.world.decide(lambda: interpolate(plan, masses, grid, *on_grid, polar, job.output.path))
+        lowest = min(lowest, results["dispersion"]["frequencies"].min())
+    if "zero_point_energy" in results:
+        log()
+        log.item("Zero-point energy", f"{results['zero_point_energy']:.5f} eV")
+    if lowest < _UNSTABLE:
+        log.warn(
+            f"there are imaginary frequencies, up to {-lowest:.0f}i 1/cm, given as negative; sums over modes "
+            "leave them out"
+        )
+    job.results["phonons"] = results
