@@ -47,7 +47,7 @@ STUDIES = {
                 ("input_dft='b3lyp'", COARSE),
             ]
         ),
-        ("As", "As.pz-bhs.UPF", "ibrav=1, A=5, ecutwfc=16, nspin=2, tot_magnetization=3, input_dft='pbe0'", ONE, "gamma"),
+        ("As", "As.pz-bhs.UPF", "ibrav=1,A=5,ecutwfc=16,nspin=2,tot_magnetization=3,input_dft='pbe0'", ONE, "gamma"),
         *(
             ("Ni", "../dojo-pbe/Ni.upf", "ibrav=1, A=3.2, ecutwfc=60, occupations='smearing', degauss=0.05, "
              f"nspin=2, starting_magnetization=0.2, lda_plus_u=.true., Hubbard_U(1)=3, U_projection_type='{kind}'",

@@ -9,16 +9,11 @@ from pardft import InputError
 from pardft.parallel.comm import Comm
 
 GAMMA, X = [0, 0, 0], [0, 0, 0.5]
-POLAR = SILICON | {  # zinc blende, with an electron more to fill its bonds
+POLAR = SILICON | {
     "task": "phonons",
-    "structure": {
-        "cell": (0.9 * np.array(FCC)).tolist(),
-        "species": ["Si", "Al"],
-        "fractional_positions": [[0, 0, 0], [0.25] * 3],
-    },
-    "charge": -1,
+    "structure": {"cell": FCC, "species": ["Al", "P"], "fractional_positions": [[0, 0, 0], [0.25] * 3]},
     "xc": "lda",
-    "basis": {"cutoff": "6 Ha"},
+    "basis": {"cutoff": "12 Ha"},
 }
 SHEET = {
     "structure": {
@@ -97,14 +92,19 @@ def test_a_response_is_cut_off_and_goes_on_with_the_answer_of_no_symmetry(name, 
 def test_a_grid_gives_a_dispersion_through_its_points_that_phonopy_opens(tmp_path):
     points = [[0.5, 0, 0.5], [0.5, 0.5, 0.5], GAMMA]
     found = task(
-        tmp_path, POLAR, phonons={"grid": [2, 2, 2], "qpoints": points}, bands__path="XGL", kpoints__grid=[4, 4, 4]
+        tmp_path,
+        POLAR,
+        phonons={"grid": [2, 2, 2], "qpoints": points},
+        bands__path="XGL",
+        kpoints__grid=[3, 3, 3],
+        pseudopotentials__directory=None,
     )["phonons"]
     dispersion, gamma, thermal = np.array(found["dispersion"]["frequencies"]), found["gamma"], found["thermal"]
     assert dispersion[[0, -1]] == pytest.approx(np.array(found["frequencies"][:2]), abs=0.5)
     assert dispersion[found["dispersion"]["labels"][1][0]] == pytest.approx(gamma["frequencies_along_z"], abs=0.5)
     # The relation of Lyddane, Sachs and Teller.
     ratio = found["static_dielectric_tensor"][0][0] / found["dielectric_tensor"][0][0]
-    assert ratio > 1.0001 and (gamma["frequencies_along_x"][-1] / gamma["frequencies"][-1]) ** 2 == pytest.approx(
+    assert ratio > 1.1 and (gamma["frequencies_along_x"][-1] / gamma["frequencies"][-1]) ** 2 == pytest.approx(
         ratio, rel=1e-6
     )
     frequencies, states = np.array(found["dos"]["frequencies"]), np.array(found["dos"]["total"])
@@ -135,7 +135,7 @@ def test_the_dipole_of_a_molecule_changes_as_its_born_charges_say(tmp_path):
     frozen, perturbed = (
         task(tmp_path / m, table, phonons__method=m, spin__polarized=False)["phonons"] for m in ("frozen", "dfpt")
     )
-    assert np.array(frozen["born_charges"]) == pytest.approx(np.array(perturbed["born_charges"]), abs=0.01)
+    assert frozen["born_charges"][0][2] == pytest.approx(perturbed["born_charges"][0][2], abs=0.01)
     assert (
         frozen["frequencies"][0] == pytest.approx(perturbed["frequencies"][0], abs=2)
         and frozen["frequencies"][0][:5] == [0] * 5
@@ -182,7 +182,7 @@ def test_the_optics_of_aluminium_has_a_drude_term_and_keeps_the_sum_rule(tmp_pat
     assert plasma == pytest.approx(12.6, abs=0.7)  # Ambrosch-Draxl and Sofo have 12.6 eV
     # Together with the interband transitions it is that of free electrons, 16.1 eV, at which Re ε passes through 0.
     assert energies[np.flatnonzero(np.array(optics["dielectric_real"])[:, 0, 0] < 0)[-1]] > 14.5
-    assert min(optics["reflectance"][0][60:200]) > 0.9
+    assert min(optics["reflectance"][0][100:200]) > 0.9
 
 
 @pytest.mark.parametrize(

@@ -74,6 +74,7 @@ class Comm:
         _count("reduce", self._tree_depth, result.nbytes)
         return result[()]
 
+    @timed("communication")
     def gather(self, value: T) -> list[T]:
         """Every rank's Python object, on every rank."""
         return self.mpi.allgather(value)
@@ -91,6 +92,17 @@ class Comm:
         outcome = self.broadcast(outcome)
         if isinstance(outcome, PardftError):
             raise outcome
+        return outcome
+
+    def together(self, function: Callable[[], T]) -> T:
+        """Call `function` on every rank; if it raises a `PardftError` on any, all raise that."""
+        outcome: Any
+        try:
+            outcome = function()
+        except PardftError as error:
+            outcome = error
+        for fault in filter(None, self.gather(outcome if isinstance(outcome, PardftError) else None)):
+            raise fault
         return outcome
 
     @timed("communication")

@@ -49,7 +49,9 @@ class Ground:
         self.insulating = problem.model.smearing is None or (
             gap != 0 and np.abs(fractions - np.round(fractions)).max() < _WHOLE
         )
-        self.solved = {c: self.solve(block.basis, c.spin, block) for c, block in state.orbitals.items()}
+        self.solved = problem.ranks.k.together(
+            lambda: {c: self.solve(block.basis, c.spin, block) for c, block in state.orbitals.items()}
+        )
         self.levels = {
             c: levels
             for part in problem.ranks.k.gather({c: found[1] for c, found in self.solved.items()})
@@ -75,7 +77,7 @@ class Ground:
         return int(np.flatnonzero(np.abs(self.fractions(spin, levels)) > _EMPTY).max(initial=-1)) + 1
 
     def solve(self, basis: Basis, spin: int, guess: Orbitals | None = None) -> Levels:
-        """The occupied orbitals of an insulator; in a metal, all up to clearly above the last that responds anywhere."""
+        """The occupied orbitals of an insulator; in a metal, all up to well above the last that responds."""
         if self.insulating:
             count = int(filled_counts(self.filling.fractions)[spin])
             orbitals, levels = self.spectrum.solve(basis, spin, max(count, 1), guess)
@@ -99,11 +101,13 @@ class Ground:
         places = dict(
             zip(wanted, self.images.find(np.array([k for _, k in wanted.values()]).reshape(-1, 3)), strict=True)
         )
-        found, by_source = {}, dict[Channel, list[object]]()
-        for key, (spin, k) in wanted.items():
-            if places[key] < 0:
-                found[key] = self.solve(self.problem.basis_at(k), spin)
-            else:
+        others = {key: request for key, request in wanted.items() if places[key] < 0}
+        found = self.problem.ranks.k.together(
+            lambda: {key: self.solve(self.problem.basis_at(k), spin) for key, (spin, k) in others.items()}
+        )
+        by_source = dict[Channel, list[object]]()
+        for key, (spin, _) in wanted.items():
+            if key not in others:
                 by_source.setdefault(Channel(spin, int(self.images.source[places[key]])), []).append(key)
         blocks = {channel: orbitals for channel, (orbitals, _) in self.solved.items()}
         for channel, block in self.images.circulate(blocks, self.problem.kpoints.is_gamma):

@@ -20,9 +20,10 @@ from pardft.response.velocity import velocities
 from pardft.scf.problem import deal_channels
 from pardft.timing import timed
 
-_ACCURACY_SHARE = 0.003  # the error of the orbitals over that of the density
-_FIRST_REDUCTION = 1e-5
-_UNSCREENED_ERROR = 1e-5
+# The error of the orbitals over that of the density. The mixer takes any more for a part of the response, and stalls.
+_ACCURACY_SHARE = 2e-5
+_FIRST_REDUCTION = 1e-6
+_UNSCREENED_ERROR = 1e-2
 _POSITION_ACCURACY = 1e-9
 
 
@@ -81,12 +82,14 @@ class Response:
         displacements, mixing = patterns[:, :-3].reshape(len(patterns), -1, 3), self.group.mixing(patterns)
         volume, states = problem.model.structure.volume, 0 if ground.insulating else ground.fermi_density.integrals()[0]
         mixer = LinearMixer(self.waves, problem.model.spins, states / volume, problem.model.electrons / volume)
-        positions = [self._bare(equation, displacements, is_field) for equation in self.equations]
+        positions = problem.ranks.k.together(
+            lambda: [self._bare(each, displacements, is_field) for each in self.equations]
+        )
         applied = np.zeros_like(step.densities)
         while True:
             potentials = np.array([self._potential(*each) for each in zip(step.densities, displacements, strict=True)])
             # The first answer to a field, without local fields, is a result of its own.
-            error = _UNSCREENED_ERROR if is_field and not step.iteration else max(step.error, 10 * tolerance)
+            error = _UNSCREENED_ERROR if is_field and not step.iteration else max(step.error, 300 * tolerance)
             if (outputs := self._densities(potentials - applied, error, stop)) is None:
                 return
             outputs, shifts = self._keep_electrons(self.group.complete_fields(mixing, outputs))
@@ -96,7 +99,7 @@ class Response:
             if not np.isfinite(error):
                 raise PardftError("the response is no longer finite; check the structure and the k-points")
             step = replace(step, iteration=step.iteration + 1, error=error)
-            if error < tolerance and solved_for < 300 * tolerance:
+            if error < tolerance and solved_for < 1e4 * tolerance:
                 break
             yield (step := replace(step, densities=mixer.mix(step.densities, outputs)))
 
@@ -139,16 +142,20 @@ class Response:
             [[grid.to_slab(smooth.to_real(row).astype(SINGLE)).ravel() for row in rows] for rows in by_spin]
         )
         sums = np.zeros(slabs.shape, complex)
-        for equation in self.equations:
-            if stop and stop.agreed(ranks.pool):
-                break
-            points = equation.orbitals.basis.transform.to_points(equation.orbitals.coefficients)
-            equation.perturb(equation.times_potentials(points, slabs[equation.spin]))
-            if np.isfinite(error):
-                equation.solve(_ACCURACY_SHARE * error / self.problem.model.electrons)
-            else:
-                equation.solve(0.0, _FIRST_REDUCTION)
-            equation.add_densities(points, sums[equation.spin])
+
+        def solve_all() -> None:
+            for equation in self.equations:
+                if stop and stop.agreed(ranks.pool):
+                    break
+                points = equation.orbitals.basis.transform.to_points(equation.orbitals.coefficients)
+                equation.perturb(equation.times_potentials(points, slabs[equation.spin]))
+                if np.isfinite(error):
+                    equation.solve(_ACCURACY_SHARE * error / self.problem.model.electrons)
+                else:
+                    equation.solve(0.0, _FIRST_REDUCTION)
+                equation.add_densities(points, sums[equation.spin])
+
+        ranks.k.together(solve_all)
         if stop and stop.agreed(ranks.world):
             return None
         densities = np.zeros((*sums.shape[:2], len(self.waves)), complex)

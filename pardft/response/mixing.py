@@ -8,7 +8,7 @@ from pardft.scf.screening import uniform_dielectric
 from pardft.timing import timed
 
 _HISTORY = 12
-_REGULARIZATION = 1e-7
+_REGULARIZATION = 1e-6
 
 
 class LinearMixer:

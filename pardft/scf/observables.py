@@ -24,6 +24,7 @@ class Observables:
     free_energy: float
     energy: float  # extrapolated to zero smearing
     forces: Array
+    drift: Array  # the mean force, which comes from the grid alone and has been taken off
     stress: Array
     band_gap: float | None
     moments: tuple[float, float] | None  # total and absolute
@@ -85,7 +86,8 @@ def observe(problem: KohnSham, state: State) -> Observables:
         energies,
         free_energy,
         energy,
-        forces - forces.mean(axis=0),  # the net force comes from the grid alone
+        forces - forces.mean(axis=0),
+        forces.mean(axis=0),
         stress,
         band_gap(state.levels, filling, problem.kpoints.weights),
         magnetic_moments(density),

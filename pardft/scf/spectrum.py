@@ -47,7 +47,9 @@ class Spectrum:
         bases = {channel: self.problem.basis_at(points[channel.k]) for channel in channels}
         if self.problem.exchange:
             return self._with_exchange(bases, bands)
-        return {channel: self.solve(basis, channel.spin, bands) for channel, basis in bases.items()}
+        return self.problem.ranks.k.together(
+            lambda: {c: self.solve(basis, c.spin, bands) for c, basis in bases.items()}
+        )
 
     @cached_property
     def _exchange(self) -> ExactExchange:
@@ -68,14 +70,15 @@ class Spectrum:
         exchange, sources = self._exchange, Sources(self.state.orbitals, self.state.filling.fractions)
         solved: dict[Channel, tuple[Orbitals, Array]] = {}
         exchange.compressed = {}
-        for attempt in range(_MOST_ATTEMPTS):
+
+        def solve_all() -> None:
             for channel, basis in bases.items():
-                apply = partial(
-                    _sum,
-                    self.hamiltonian.at(basis, channel.spin),
-                    exchange.operator(basis, channel.spin, self.state.density),
-                )
-                solved[channel] = self._converge(apply, basis, bands, solved[channel][0] if attempt else None)
+                more = exchange.operator(basis, channel.spin, self.state.density)
+                apply = partial(_sum, self.hamiltonian.at(basis, channel.spin), more)
+                solved[channel] = self._converge(apply, basis, bands, solved[channel][0] if channel in solved else None)
+
+        for attempt in range(_MOST_ATTEMPTS):
+            self.problem.ranks.k.together(solve_all)
             orbitals = {channel: block.orthonormalized() for channel, (block, _) in solved.items()}
             found = renew(exchange, sources, orbitals, self.problem.kpoints.points[0]) or {}
             if (

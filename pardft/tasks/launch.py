@@ -8,8 +8,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
-from pardft import __version__
-from pardft.errors import InputError
+from pardft import __version__, timing
+from pardft.errors import InputError, NotConverged
 from pardft.io.checkpoint import is_checkpoint, stored_source, verified_summary
 from pardft.io.log import Log
 from pardft.io.output import OutputFolder
@@ -89,6 +89,7 @@ def _is_same_file(a: Path | None, b: Path) -> bool:
 
 def launch(source: Source, options: Options, world: Comm, log: Log, start: float) -> int:
     """Run the task and return the exit code. Collective."""
+    timing.seconds.clear()  # of an earlier run in this process
     output = OutputFolder(world.decide(lambda: output_folder(options.input, options.output)))
     heading = f"pardft {__version__}, {time.strftime('%Y-%m-%d %H:%M:%S')}, {options.input}"
     task = import_module(f"pardft.tasks.{source.settings().task.removeprefix('vc-')}")
@@ -126,4 +127,7 @@ def launch(source: Source, options: Options, world: Comm, log: Log, start: float
         task.run(job)
     except Halt as halt:
         return job.finish(halt)
+    except NotConverged as error:
+        log.warn(str(error))
+        return job.finish(Halt(False, "The warning above says why."))
     return job.finish(None)

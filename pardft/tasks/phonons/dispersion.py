@@ -40,8 +40,6 @@ def _phonopy(plan: Plan, masses: Array, grid: tuple[int, ...], points: Array, ma
     for q, matrix in zip(points, matrices.reshape(len(points), len(home), 3, len(home), 3), strict=True):
         phases = np.exp(-2j * np.pi * (places - places[home, None]) @ q)
         constants += (matrix.swapaxes(1, 2)[:, kinds] * phases[:, :, None, None]).real / len(points)
-    # The acoustic sum rule, through each atom's constant with itself; phonopy then restores the symmetry of exchange.
-    constants[np.arange(len(home)), home] -= constants.sum(axis=1)
     phonopy.force_constants = constants * ANGSTROM**2 / EV
     phonopy.symmetrize_force_constants(level=3, show_drift=False)
     return phonopy

@@ -12,7 +12,8 @@ from pardft.crystal.structure import Structure
 from pardft.crystal.symmetry import Symmetry, find_symmetry
 from pardft.errors import InputError
 from pardft.io.schema import Table
-from pardft.planewave.sphere import is_fft_size
+from pardft.planewave.grid import least_shape
+from pardft.planewave.sphere import fft_size
 from pardft.response.ground import Ground
 from pardft.scf.observables import observe
 from pardft.tasks.job import Job
@@ -52,7 +53,8 @@ def _keys(plan: Plan, supercell: Structure, sizes: tuple[int, ...]) -> Table:
         "basis.cutoff": plan.discretization.cutoff / EV,
     }
     shape = np.multiply(plan.discretization.shape, sizes).tolist()
-    keys["basis.fft_grid"] = shape if all(map(is_fft_size, shape)) else None
+    least = least_shape(supercell, np.sqrt(2 * plan.discretization.density_cutoff))
+    keys["basis.fft_grid"] = [fft_size(max(pair)) for pair in zip(shape, least, strict=True)]
     if plan.kpoints.grid:
         keys["kpoints.grid"] = grid = (-(-np.array(plan.kpoints.grid) // sizes)).tolist()
         keys["exchange.grid"] = exchange and np.gcd(grid, -(-np.array(exchange.grid) // sizes)).tolist()
@@ -100,7 +102,7 @@ def frozen_phonons(job: Job, sizes: tuple[int, ...]) -> tuple[Callable[[Array], 
 
     def measure(label: str) -> list[Array]:
         found = observe(job.solution.problem, job.solution.state)
-        return [found.forces, np.zeros(3) if found.dipole is None else found.dipole]
+        return [found.forces + found.drift, np.zeros(3) if found.dipole is None else found.dipole]
 
     differences, (forces, dipoles) = _scan(job, f"force constants of the cell times {list(sizes)}", sizes, measure)
     model, home = job.plan.model, differences.home

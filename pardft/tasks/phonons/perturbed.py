@@ -58,7 +58,8 @@ def _converge(job: Job, response: Response, patterns: Array, name: str) -> Step:
         if step.derivatives is not None or time.time() - job.log.last_line > 20:
             job.log(
                 "  "
-                f"{name:44}{len(response.kpoints):9}{step.iteration:12}{step.error:11.1e}{time.time() - job.start:10.1f}"
+                f"{name:44}{len(response.kpoints):9}{step.iteration:12}{step.error:11.1e}"
+                f"{time.time() - job.start:10.1f}"
             )
         if step.derivatives is not None:
             for key in ("batch", "densities"):

@@ -39,6 +39,15 @@ def _at_all(job: Job, points: Array, constants_at: Callable[[Array], Array]) -> 
     return np.array(matrices)
 
 
+def _with_sum_rule(job: Job, masses: Array, matrices: Array, at_gamma: Array) -> tuple[Array, float]:
+    """The real-space grid ties each atom to its place, at every q alike. Take that off, and return its frequency."""
+    count = len(masses)
+    springs = at_gamma.real.reshape(count, 3, count, 3).sum(axis=2)
+    violation = np.sqrt((np.abs(springs).max(axis=(1, 2)) / masses).max()) / WAVENUMBER
+    job.log.note(f"the acoustic sum rule was missed by up to {violation:.1f} 1/cm, and has been imposed at every q")
+    return matrices - np.einsum("st,sab->satb", np.eye(count), springs).reshape(at_gamma.shape), violation
+
+
 def _field(job: Job, ground: Ground) -> perturbed.FieldResponse:
     if "field" not in job.progress:
         job.progress["field"] = [part.tolist() for part in perturbed.field_response(job, ground)]
@@ -88,9 +97,14 @@ def run(job: Job) -> None:
     if not field and (keys.dielectric or (wants_field and found.band_gap != 0 and all(plan.model.structure.periodic))):
         cause = obstacle_to_response(plan.model) or "partly occupied levels; in an insulator, use less smearing"
         log.warn(f"there is no response to a field, and so no LO-TO splitting, with {cause}")
-    matrices = _at_all(job, points, frozen or partial(perturbed.force_constants, job, ground))  # type: ignore[arg-type]
+    constants_at = frozen or partial(perturbed.force_constants, job, ground)  # type: ignore[arg-type]
+    matrices = _at_all(job, np.vstack([np.zeros(3), points]), constants_at)
+    matrices, violation = _with_sum_rule(job, masses, matrices[1:], matrices[0])
 
-    results: Table = {"method": "perturbation" if choices.perturbs else "displacements"}
+    results: Table = {
+        "method": "perturbation" if choices.perturbs else "displacements",
+        "sum_rule_violation": violation,
+    }
     if field:
         results |= describe_field(job, field)
     if (born := field.born if field else born) is not None:
