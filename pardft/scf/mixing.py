@@ -85,7 +85,13 @@ class Mixer:
         # A step against the residual leads up to a saddle, as on a shoulder of a magnet's energy. Go down instead.
         if self.grid.comm.broadcast(_points_uphill(self._products(step + towards_best[0], current[1]))):
             towards_best, self._count = -towards_best, 0
-        return density.unpacked(current[0] + towards_best[0] + step)
+        mixed, (electrons, *moment) = density.unpacked(current[0] + towards_best[0] + step), output.integrals()
+        # An empty spin is to stay exactly so: functionals are singular there, and magnify what mixing leaves in it.
+        if moment and self.grid.comm.broadcast(bool(abs(moment[0]) > electrons * (1 - 1e-7))):
+            for rows in (mixed.coefficients, mixed.kinetic):
+                if rows is not None:
+                    rows[1] = np.sign(moment[0]) * rows[0]
+        return mixed
 
     def _products(self, *vectors: Array) -> Array:
         """All scalar products of some vectors under the metric."""
