@@ -16,6 +16,7 @@ DIAMOND, HCP, METAL = "ibrav=2, A=5.43", "ibrav=4, A=3.2, C=5.2", "occupations='
 PERFECT, DISPLACED, ONE = ["0 0 0", ".25 .25 .25"], ["0 0 0", ".26 .25 .23"], ["0 0 0"]
 COARSE, FINE = "automatic\n2 2 2 0 0 0", "automatic\n4 4 4 0 0 0"
 SHIFTED, SPECIAL = "automatic\n4 4 2 1 1 1", "tpiba\n2\n.25 .25 .25 1\n.25 .25 .75 3"
+TRUNCATED = "input_dft='pbe0', x_gamma_extrapolation=.false., exxdiv_treatment='vcut_spherical'"
 # Element, scheme or file, settings, atoms, k-points.
 STUDIES = {
     "generated": [
@@ -43,11 +44,14 @@ STUDIES = {
             for more, kpoints in [
                 ("input_dft='pbe0'", COARSE),
                 ("input_dft='pbe0', exx_fraction=0.4, nqx1=2, nqx2=2, nqx3=2, x_gamma_extrapolation=.false.", FINE),
-                ("input_dft='hf', x_gamma_extrapolation=.false., exxdiv_treatment='vcut_spherical'", COARSE),
+                ("input_dft='hf', ecutfock=48", COARSE),
                 ("input_dft='b3lyp'", COARSE),
             ]
         ),
-        ("As", "As.pz-bhs.UPF", "ibrav=1,A=5,ecutwfc=16,nspin=2,tot_magnetization=3,input_dft='pbe0'", ONE, "gamma"),
+        *(
+            ("As", "As.pz-bhs.UPF", f"ibrav=1, A=5, ecutwfc=16, nspin=2, tot_magnetization=3, {more}", ONE, "gamma")
+            for more in ("input_dft='pbe0'", TRUNCATED)
+        ),
         *(
             ("Ni", "../dojo-pbe/Ni.upf", "ibrav=1, A=3.2, ecutwfc=60, occupations='smearing', degauss=0.05, "
              f"nspin=2, starting_magnetization=0.2, lda_plus_u=.true., Hubbard_U(1)=3, U_projection_type='{kind}'",

@@ -198,7 +198,8 @@ def copper():
     bands = compute("copper-bands", best, task="bands", bands__points=[[0, 0, 0], [0.5, 0, 0.5], [0.5] * 3], **settings)
     gamma, x, l = np.array(bands["eigenvalues"][0]) - bands["fermi_level"]
     for name, value, published in [
-        ("Γ₁", gamma[0], -9.77), ("Γ₁₂", gamma[4], -2.31), ("X₅", x[4], -1.53), ("L₃", l[4], -1.68), ("L₂'", l[5], -1.16),
+        ("Γ₁", gamma[0], -9.77), ("Γ₁₂", gamma[4], -2.31), ("X₅", x[4], -1.53),
+        ("L₃", l[4], -1.68), ("L₂'", l[5], -1.16),
         ("Γ₁₂ - Γ₂₅'", gamma[4] - gamma[1], 0.91), ("X₅ - X₃", x[4] - x[1], 3.17), ("X₅ - X₁", x[4] - x[0], 3.62),
     ]:  # fmt: skip
         yield f"LDA: {name} (eV)", value, published, 0.2
@@ -310,7 +311,8 @@ def as_markdown(table, rows):
         limit = abs(published) * float(allowed[:-1]) / 100 if isinstance(allowed, str) else allowed
         digits = min(len(str(published).partition(".")[2]) + 1, 9)
         verdict = "**miss**" * (limit is not None and not abs(ours - published) <= limit)
-        yield f"| {what} | {f'{ours:.{digits}f}' if published or limit > 1e-3 else f'{ours:.1e}'} | {published} | {allowed or ''} | {verdict} |"
+        shown = f"{ours:.{digits}f}" if published or limit > 1e-3 else f"{ours:.1e}"
+        yield f"| {what} | {shown} | {published} | {allowed or ''} | {verdict} |"
     yield ""
 
 

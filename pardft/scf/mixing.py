@@ -85,12 +85,12 @@ class Mixer:
         # A step against the residual leads up to a saddle, as on a shoulder of a magnet's energy. Go down instead.
         if self.grid.comm.broadcast(_points_uphill(self._products(step + towards_best[0], current[1]))):
             towards_best, self._count = -towards_best, 0
-        mixed, (electrons, *moment) = density.unpacked(current[0] + towards_best[0] + step), output.integrals()
+        mixed, totals = density.unpacked(current[0] + towards_best[0] + step), output.integrals()
         # An empty spin is to stay exactly so: functionals are singular there, and magnify what mixing leaves in it.
-        if moment and self.grid.comm.broadcast(bool(abs(moment[0]) > electrons * (1 - 1e-7))):
+        if len(totals) == 2 and self.grid.comm.broadcast(bool(abs(totals[1]) > totals[0] * (1 - 1e-7))):
             for rows in (mixed.coefficients, mixed.kinetic):
                 if rows is not None:
-                    rows[1] = np.sign(moment[0]) * rows[0]
+                    rows[1] = np.sign(totals[1]) * rows[0]
         return mixed
 
     def _products(self, *vectors: Array) -> Array:
