@@ -13,7 +13,7 @@ demo: setup
 	$(BIN)/mpirun -n 2 $(BIN)/python -m pardft examples/silicon.toml --output silicon.pardft
 
 test: setup
-	$(BIN)/python -m pytest -q -m "not mpi" --tb=short
+	$(BIN)/python -m pytest -q -n 2 -m "not mpi" --tb=short
 	for ranks in 2 3 4; do \
 	    $(BIN)/mpirun -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --only-mpi -m mpi --tb=short -p no:cacheprovider || exit 1; \
 	done

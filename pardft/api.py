@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from pardft.errors import NOT_CONVERGED, STOPPED, NotConverged, Stopped
-from pardft.io.inputs import read_input
 from pardft.io.log import Log
 from pardft.io.output import OutputFolder
 from pardft.io.schema import all_keys
@@ -71,8 +70,7 @@ def run(
     folder = world.decide(lambda: output_folder(path, None if output is None else Path(output)))
     options = Options(path, folder, Layout.parse(layout) if layout else None, restart)
     with one_thread():
-        source = world.decide(lambda: read_input(path, dotted(settings or {}), None))
-        code = launch(source, options, world, Log(world.is_root, not quiet), time.time())
+        code = launch(options, list(dotted(settings or {})), None, world, Log(world.is_root, not quiet), time.time())
     if code == NOT_CONVERGED:
         raise NotConverged(f"{path} did not converge; see {OutputFolder(folder).log}")
     if code == STOPPED:

@@ -151,9 +151,12 @@ def cut_off(folder, table, when, world=None, layout=None, **changes):
 
 
 def some_layouts():
-    """All on two ranks; on more, one that splits the pools unevenly or two ways."""
-    size = Comm.world().size
-    return layouts() if size < 3 else [Layout(g=3) if size == 3 else Layout(k=size // 2, band=2)]
+    """For whole tasks, one for each number of ranks, which together cover the axes.
+
+    PARDFT_TEST_LAYOUTS asks for all.
+    """
+    chosen = {2: Layout(band=2), 3: Layout(k=3), 4: Layout(k=2, g=2)}.get(Comm.world().size)
+    return [chosen] if chosen and not os.environ.get("PARDFT_TEST_LAYOUTS") else layouts()
 
 
 def command(*arguments, ranks=1, program=("-m", "pardft")):

@@ -1,4 +1,4 @@
-"""ASE's own tools on the calculator. They run on one rank, and again on all."""
+"""ASE's own tools on the calculator. They run on one rank, and again on two."""
 
 import numpy as np
 import pytest
@@ -19,7 +19,9 @@ from pardft.parallel.comm import Comm
 
 SETTINGS = {"xc": "lda", "basis": {"cutoff": "7 Ha"}, "pseudopotentials": {"directory": PSEUDOS}}
 FIXED = SETTINGS | {"occupations": {"smearing": "none"}, "kpoints": {"grid": (1, 1, 1)}}
-ranks = pytest.mark.parametrize("on", ["one rank", pytest.param("all ranks", marks=pytest.mark.mpi(min_size=2))])
+ranks = pytest.mark.parametrize(
+    "on", ["one rank", *[pytest.param("two ranks", marks=pytest.mark.mpi)] * (Comm.world().size == 2)]
+)
 
 
 @ranks

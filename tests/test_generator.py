@@ -9,7 +9,7 @@ import ase.io
 import numpy as np
 import pytest
 from ase.build import bulk, molecule
-from support import ENVIRONMENT, ROOT, assert_one_message, command, pardft, results_in
+from support import ENVIRONMENT, ROOT, WATER, assert_one_message, command, cut_off, pardft, results_in, task
 
 from pardft.atom.configuration import parse_configuration
 from pardft.errors import InputError
@@ -104,9 +104,10 @@ def test_model_potentials():
         assert low < radius < high and parse_pseudopotential(format_upf(pseudo, "", False), "").projectors == ()
 
 
-def test_the_released_recipes_never_change():
-    content = (ROOT / "pardft" / "pseudo" / "recipes-1.toml").read_bytes()
-    assert hashlib.sha256(content).hexdigest()[:16] == "08b57a9367c27fce"
+@pytest.mark.parametrize(("version", "digest"), [(1, "08b57a9367c27fce"), (2, "6ba0a394912d0ee3")])
+def test_the_released_recipes_never_change(version, digest):
+    content = (ROOT / "pardft" / "pseudo" / f"recipes-{version}.toml").read_bytes()
+    assert hashlib.sha256(content).hexdigest()[:16] == digest
 
 
 def test_every_recipe_is_a_neutral_atom():
@@ -152,5 +153,13 @@ def test_a_structure_file_is_all_that_is_needed(tmp_path):
     for name in ("POSCAR", "h2.xyz"):
         done = pardft(name, "--set=precision=fast", "--output", tmp_path / "out", ranks=2, cwd=tmp_path)
         results = results_in(tmp_path / "out")
-        assert done.returncode == 0 and "chose the cutoff" in done.stdout and results["library_version"] == 1
+        assert done.returncode == 0 and "chose the cutoff" in done.stdout and results["library_version"] == 2
         assert results["magnetic_moment"] == pytest.approx(2.25 if name == "POSCAR" else 0, abs=0.15)
+
+
+def test_a_restart_keeps_the_library_that_its_run_began_with(tmp_path):
+    table = WATER | {"xc": "pbe", "basis": {"cutoff": "12 Ha"}}
+    cut_off(tmp_path, table, lambda job: job.steps == 2, pseudopotentials__directory=None, pseudopotentials__library=1)
+    old = task(tmp_path, table, restart=True, pseudopotentials__directory=None)
+    new = task(tmp_path / "new", table, pseudopotentials__directory=None)
+    assert (old["library_version"], new["library_version"]) == (1, 2) and abs(old["energy"] - new["energy"]) > 1

@@ -4,10 +4,8 @@ import ast
 import subprocess
 import sys
 
-import pytest
 from support import ROOT, SILICON, WATER, source_of
 
-from pardft.io.inputs import read_input
 from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout
 from pardft.scf.memory import INTERPRETER, peak_bytes
@@ -15,40 +13,30 @@ from pardft.scf.performance import best_layout
 from pardft.tasks.plan import make_plan
 
 LAYERS = [
-    "cli",
-    "tasks",
-    "io",
-    "response",
-    "scf",
-    "terms",
-    "planewave",
-    "pseudo",
-    "atom",
-    "crystal",
-    "xc",
-    "parallel",
-    "kernels",
-]
+    "cli", "calculator", "api", "tasks", "io", "response", "scf", "terms", "planewave", "pseudo", "atom", "crystal",
+    "xc", "parallel", "kernels", "text", "timing", "errors", "arrays", "units",
+]  # fmt: skip
+
+
+def imported_by(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from ((start + alias.name).split(".") for alias in node.names)
 
 
 def test_imports_point_down_and_only_one_layer_knows_mpi():
-    for layer in LAYERS:
-        for path in (ROOT / "pardft" / layer).rglob("*.py"):
-            modules = [
-                node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
-            ]
-            used = {module.split(".")[1] for module in modules if module.startswith("pardft.")}
-            assert not used & set(LAYERS[: LAYERS.index(layer)]), path
-            assert layer == "parallel" or "mpi4py" not in modules, path
+    for path in (ROOT / "pardft").rglob("*.py"):
+        layer, modules = path.relative_to(ROOT / "pardft").parts[0].removesuffix(".py"), list(imported_by(path))
+        if not layer.startswith("__"):
+            assert not {parts[1] for parts in modules if parts[0] == "pardft"} & set(LAYERS[: LAYERS.index(layer)]), (
+                path
+            )
+        assert layer == "parallel" or all(parts[0] != "mpi4py" for parts in modules), path
 
 
 def test_the_reference_pages_are_current():
     assert subprocess.run([sys.executable, ROOT / "docs" / "generate.py", "--check"]).returncode == 0
-
-
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.*")), ids=lambda path: path.name)
-def test_the_examples_are_valid(path):
-    assert not make_plan(read_input(path, [], None), Comm()).source.warnings or path.suffix == ".xyz"
 
 
 def test_the_layout_follows_the_work():

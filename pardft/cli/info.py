@@ -7,6 +7,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from threadpoolctl import threadpool_info
 
 from pardft import __version__
 from pardft.io.checkpoint import open_checkpoint, verified_summary
@@ -20,14 +21,28 @@ from pardft.units import EV
 from pardft.xc import libxc
 
 
+def _blas() -> str:
+    """The one that is loaded, which need not be the one that NumPy was built with."""
+    for found in threadpool_info():
+        if found["user_api"] == "blas":
+            return f"{found['internal_api']} {found['version']}, {found['num_threads']} thread(s) a rank"
+    name = np.show_config("dicts")["Build Dependencies"]["blas"]["name"]
+    return (
+        name
+        if name == "accelerate"
+        else f"{name}, which may be slow; `pip install --force-reinstall numpy` brings OpenBLAS"
+    )
+
+
 def _installation() -> Table:
-    blas = np.show_config("dicts")["Build Dependencies"]["blas"]
-    serial = " (checkpoints go through one rank; build h5py with MPI for large jobs)" * (io_driver() == "serial")
+    serial = " (checkpoints go through one rank; for large jobs, load a parallel HDF5 before `make setup`)" * (
+        io_driver() == "serial"
+    )
     return {
         "pardft": __version__,
         "mpi": library_version(),
         "hdf5": f"{h5py.version.hdf5_version}, {io_driver()} driver{serial}",
-        "blas": f"{blas['name']} {blas.get('version', '')}",
+        "blas": _blas(),
         "kernels": kernels.description,
         "libxc": libxc.version() or f"missing, so there are no meta-GGAs and no HSE06; {libxc.REMEDY}",
     }

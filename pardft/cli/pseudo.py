@@ -31,9 +31,12 @@ def _report(log: Log, made: Construction, channels: list[checks.Scattering], tes
     log.item(
         "Local potential", smooth if recipe.local_channel is None else f"the {LETTERS[recipe.local_channel]} channel"
     )
-    log.item(
-        "Core correction", "none" if made.pseudo.core_density is None else f"fitted beyond {recipe.core_radius:g} bohr"
+    core = (
+        f"one Gaussian of height {recipe.core_height:g}"
+        if recipe.core_height
+        else f"fitted beyond {recipe.core_radius:g} bohr"
     )
+    log.item("Core correction", "none" if made.pseudo.core_density is None else core)
     log.heading("Channel  radius (bohr)  reference energies (Ha)  phase error below 1 Ha  ghost below 3 Ha")
     for l, channel in enumerate(channels):
         radius = f"{recipe.channels[l].radius:.2f}" if l < len(recipe.channels) else "local"

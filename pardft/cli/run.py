@@ -8,7 +8,6 @@ from contextlib import suppress
 
 from pardft.cli.process import received_signals
 from pardft.errors import InputError
-from pardft.io.inputs import read_input
 from pardft.io.log import Log
 from pardft.io.values import DURATION
 from pardft.parallel.comm import Comm
@@ -45,10 +44,9 @@ def execute(arguments: Namespace, world: Comm, start: float) -> int:
         raise InputError("--ranks goes with --dry-run; for a run, give the ranks to mpirun or srun")
     layout = Layout.parse(arguments.layout) if arguments.layout else None
     deadline = world.decide(lambda: _time_left(arguments, start)) + time.time()
-    source = world.decide(lambda: read_input(arguments.input, arguments.set, arguments.pseudo_dir))
     elsewhere = layout.ranks if layout and arguments.dry_run and world.size == 1 < layout.ranks else None
     options = Options(
         arguments.input, arguments.output, layout, arguments.restart, arguments.start_from, arguments.dry_run,
         arguments.ranks or elsewhere, deadline, received_signals,
     )  # fmt: skip
-    return launch(source, options, world, Log(world.is_root), start)
+    return launch(options, arguments.set, arguments.pseudo_dir, world, Log(world.is_root), start)

@@ -152,11 +152,20 @@ def complete(source: Source, folder: Path, pseudo_dir: Path | None = None) -> So
     return source
 
 
-def read_input(path: Path, overrides: Iterable[str | tuple[str, object]], pseudo_dir: Path | None) -> Source:
-    """An override is `KEY=VALUE`, or a dotted key with its value."""
+def read_input(
+    path: Path, overrides: Iterable[str | tuple[str, object]], pseudo_dir: Path | None, continued: Path | None = None
+) -> Source:
+    """An override is `KEY=VALUE`, or a dotted key with its value.
+
+    If the checkpoint that is to be `continued` exists, its version of the library serves in place of the newest.
+    """
     source = _parse(path)
     for override in overrides:
         source.override(override) if isinstance(override, str) else source.set(*override, f"the setting {override[0]}")
+    if continued and is_checkpoint(continued) and source.settings().pseudopotentials.library is None:
+        source.set(
+            "pseudopotentials.library", stored_source(continued).table.get("pseudopotentials", {}).get("library")
+        )
     if is_checkpoint(path):
         _go_on_from_moved_atoms(source, path)
     return complete(source, path.parent, pseudo_dir)

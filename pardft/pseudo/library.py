@@ -18,12 +18,13 @@ from pardft.pseudo.write import format_upf
 from pardft.xc.catalogue import functional
 
 LIBRARY_PREFIX = "library "  # of the name that stands in for a file's
-VERSIONS = (1,)  # a released table is never changed or removed
+VERSIONS = (1, 2)  # a released table is never changed or removed; each has only what differs from the one before
 
 
 @cache
 def _table(version: int) -> dict[str, Any]:
-    return tomllib.loads(files("pardft.pseudo").joinpath(f"recipes-{version}.toml").read_text())
+    own = tomllib.loads(files("pardft.pseudo").joinpath(f"recipes-{version}.toml").read_text())
+    return own if version == 1 else {name: entry | own.get(name, {}) for name, entry in _table(version - 1).items()}
 
 
 def _entry(element: str, version: int) -> dict[str, Any]:
@@ -50,6 +51,7 @@ def library_recipe(element: str, version: int = VERSIONS[-1], relativistic: bool
         local_radius=entry["local_radius"],
         core_radius=entry["core_radius"],
         relativistic=relativistic,
+        core_height=entry.get("core_height", 0.0),
     )
 
 

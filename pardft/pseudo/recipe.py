@@ -26,3 +26,4 @@ class Recipe:
     core_radius: float = 0.0  # beyond which the partial core follows the true one; 0 for no core correction
     scheme: str = "oncv"
     relativistic: bool = True
+    core_height: float = 0.0  # if given, the partial core is one Gaussian with this density at the nucleus

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from pardft import __version__, timing
 from pardft.errors import InputError, NotConverged
 from pardft.io.checkpoint import is_checkpoint, stored_source, verified_summary
+from pardft.io.inputs import read_input
 from pardft.io.log import Log
 from pardft.io.output import OutputFolder
 from pardft.io.source import Source
@@ -59,7 +60,10 @@ def _starting_point(
         return path, None
     if "species" in changes:
         raise InputError(f"{path} is the checkpoint of another system (other atoms); choose another --output or file")
-    if own and (changes, summary["identity"].get("task", "scf")) != (["task"], "scf"):
+    # A ground state may go on as another task. A checkpoint that names no periodicity repeated every cell.
+    stored = summary["identity"]
+    harmless = ["task"] * (stored.get("task", "scf") == "scf") + ["periodicity"] * ("periodicity" not in stored)
+    if own and set(changes) - set(harmless):
         raise InputError(
             f"{path} is the checkpoint of another system or calculation (different {', '.join(changes)}); restore the "
             f"input, or begin a new calculation from it with --start-from {path} in place of --restart"
@@ -87,10 +91,19 @@ def _is_same_file(a: Path | None, b: Path) -> bool:
     return a is not None and os.path.exists(b) and a.samefile(b)
 
 
-def launch(source: Source, options: Options, world: Comm, log: Log, start: float) -> int:
+def launch(
+    options: Options,
+    overrides: Sequence[str | tuple[str, object]],
+    pseudo_dir: Path | None,
+    world: Comm,
+    log: Log,
+    start: float,
+) -> int:
     """Run the task and return the exit code. Collective."""
     timing.seconds.clear()  # of an earlier run in this process
     output = OutputFolder(world.decide(lambda: output_folder(options.input, options.output)))
+    continued = output.checkpoint if options.restart else None
+    source = world.decide(lambda: read_input(options.input, overrides, pseudo_dir, continued))
     heading = f"pardft {__version__}, {time.strftime('%Y-%m-%d %H:%M:%S')}, {options.input}"
     task = import_module(f"pardft.tasks.{source.settings().task.removeprefix('vc-')}")
     if hasattr(task, "run_without_electrons"):

@@ -87,11 +87,14 @@ def _partial_core(recipe: Recipe, atom: Atom, valence: Array) -> Array:
     """A sum of Gaussians that follows the core's density beyond its radius, where the valence charge feels it.
 
     A polynomial joined to the true density has a Fourier tail that rings between the atoms and makes energies noisy.
+    A core that is too small for any such sum is replaced by one broad Gaussian that has the same effect on the valence.
     """
     mesh, radius = atom.mesh, recipe.core_radius
     charges = [l.electrons * wave.product(wave) for l, wave in atom.waves.items() if l.shell not in recipe.valence]
     if not (charges and radius):
         return np.zeros_like(mesh.r)
+    if recipe.core_height:
+        return recipe.core_height * np.exp(-_SHARPEST_CORE * (mesh.r / radius) ** 2)
     area = 4 * np.pi * mesh.r**2
     density = np.sum(charges, axis=0) / area
     gaussians = np.exp(-np.outer(mesh.r**2, _SHARPEST_CORE / radius**2 / 1.5 ** np.arange(7)))
