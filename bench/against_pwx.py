@@ -53,8 +53,8 @@ STUDIES = {
             for more in ("input_dft='pbe0'", TRUNCATED)
         ),
         *(
-            ("Ni", "../dojo-pbe/Ni.upf", "ibrav=1, A=3.2, ecutwfc=60, occupations='smearing', degauss=0.05, "
-             f"nspin=2, starting_magnetization=0.2, lda_plus_u=.true., Hubbard_U(1)=3, U_projection_type='{kind}'",
+            ("Ni", "../dojo-pbe/Ni.upf", "ibrav=1, A=3.2, ecutwfc=60, occupations='smearing', degauss=0.10, "
+             f"nspin=2, starting_magnetization=0.2, lda_plus_u=.true., Hubbard_U(1)=1, U_projection_type='{kind}'",
              ["0 0 0", ".5 .5 .46"], COARSE)
             for kind in ("atomic", "ortho-atomic")
         ),
@@ -87,5 +87,5 @@ for case in (case for name in sys.argv[1:] or STUDIES for case in STUDIES[name])
         errors = errors_of(folder, *case)
     failed |= (wrong := bool((errors > LIMITS).any()))
     figures = "{:.1e} eV an atom, {:.1e} eV/Å, {:.1e} GPa".format(*errors)
-    print(f"{case[0]:3}{case[1]:17}{figures}{'  TOO LARGE' * wrong}", flush=True)
+    print(f"{case[0]:3}{case[1]:19}{figures}{'  TOO LARGE' * wrong}", flush=True)
 sys.exit(failed)

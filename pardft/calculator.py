@@ -109,7 +109,8 @@ class Pardft(Calculator, GetOutputsMixin):
             solution.move(structure)
             return solution
         new = plan.solution(self._world)
-        new.state = solution.carried_to(new.problem)
+        if structure.resembles(before.model.structure):
+            new.state = solution.carried_to(new.problem)
         return new
 
     def calculate(

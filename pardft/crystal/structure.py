@@ -88,6 +88,11 @@ class Structure:
         mine, others = (np.vstack([one.cell, one.positions]) for one in (self, other))
         return mine.shape == others.shape and np.abs(mine - others).max() < 1e-12
 
+    def resembles(self, other: "Structure") -> bool:
+        """Whether the atoms are the same, and the cells so alike that a Miller index means nearly the same in both."""
+        same_atoms = self.species == other.species and self.positions.shape == other.positions.shape
+        return same_atoms and np.abs(np.linalg.solve(self.cell, other.cell) - np.eye(3)).max() < 0.25
+
     def strained(self, strain: Array) -> "Structure":
         deformation = np.eye(3) + strain
         return replace(self, cell=self.cell @ deformation, positions=self.positions @ deformation)

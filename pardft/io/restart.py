@@ -112,7 +112,7 @@ def seed(path: Path, problem: KohnSham) -> State:
     model, bands = problem.model, problem.discretization.bands
     with open_checkpoint(path) as file:
         old = replace(model.structure, cell=file["cell"][()], positions=file["positions"][()])
-        if len(old.positions) != len(old.species):  # a task was at one of its atoms or supercells
+        if not old.resembles(model.structure):  # as when a task was at one of its free atoms or supercells
             return State(atomic_density(model, problem.atoms), bands)
         density = rebonded(problem, old, _density(file, problem))
         return State(density, bands, _orbitals(file, problem, bands))

@@ -72,7 +72,7 @@ class Job:
         if self.resume_from and self.progress.get("current", stage) == stage:
             new.state = resume(self.resume_from, new.problem, new.mixer)
             self.progress |= stored_fields(self.resume_from, new.problem)
-        elif before and before.problem.model.structure.species == plan.model.structure.species:
+        elif before and before.problem.model.structure.resembles(plan.model.structure):
             new.state = before.carried_to(new.problem)
         elif path:
             new.state = seed(path, new.problem)

@@ -8,9 +8,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from pardft import __version__, timing
 from pardft.errors import InputError, NotConverged
-from pardft.io.checkpoint import is_checkpoint, stored_source, verified_summary
+from pardft.io.checkpoint import is_checkpoint, stored_geometry, stored_source, verified_summary
 from pardft.io.inputs import read_input
 from pardft.io.log import Log
 from pardft.io.output import OutputFolder
@@ -22,6 +24,7 @@ from pardft.tasks.identity import differences
 from pardft.tasks.job import Halt, Job
 from pardft.tasks.plan import Plan, make_plan
 from pardft.tasks.report import report_plan
+from pardft.units import ANGSTROM
 
 
 class Options(NamedTuple):
@@ -76,11 +79,14 @@ def _with_earlier_ground_state(source: Source, options: Options, output: OutputF
     """An input that leaves its ground state to an earlier run takes the keys for it from that run's checkpoint."""
     path = options.start_from or output.checkpoint
     if source.follows_a_run and is_checkpoint(path):
-        earlier = stored_source(path).table
-        if earlier["structure"]["species"] == source.table["structure"]["species"]:
+        earlier, species = stored_source(path).table, source.table["structure"]["species"]
+        if earlier["structure"]["species"] == species and len(stored_geometry(path)[1]) == len(species):
             for name in {"kpoints", "occupations", "spin"} & set(earlier):
                 source.table[name] = earlier[name]
             source.notes.append(f"the ground state has the k-points, occupations and spin of {path}")
+            given = [source.table["structure"][key] for key in ("cell", "positions")]
+            if np.abs(np.vstack(stored_geometry(path)) / ANGSTROM - np.vstack(given)).max() > 1e-4:
+                source.warnings.append(f"the structure is this input's, not that of {path}, which pw.x would take")
             return source
     if source.follows_a_run:
         source.notes.append("the ground state is computed first; --start-from takes its k-points from an earlier run")

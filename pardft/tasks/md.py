@@ -16,7 +16,7 @@ from pardft.io.tables import write_table
 from pardft.io.trajectory import Relay, append_frame, as_atoms, placed_like
 from pardft.scf.observables import Observables, observe
 from pardft.tasks.build import masses_of
-from pardft.tasks.job import Job
+from pardft.tasks.job import Halt, Job
 from pardft.tasks.plan import Plan
 from pardft.tasks.scf import publish
 from pardft.units import ANGSTROM, DALTON, EV, FEMTOSECOND, KELVIN
@@ -68,6 +68,12 @@ def _integrator(plan: Plan, atoms: Atoms, step: int) -> Any:
     )
 
 
+def _record(job: Job, rows: np.ndarray) -> None:
+    job.results["md"] = {"steps": len(rows) - 1, **dict(zip(_COLUMNS, rows.T, strict=True))}
+    job.results["positions"] = job.progress["positions"]
+    job.world.decide(lambda: write_table(job.output.path / "md.dat", list(_COLUMNS.values()), [rows]))
+
+
 def run(job: Job) -> None:
     plan, progress, keys = job.plan, job.progress, job.plan.settings.md
     atoms, path = _first_atoms(plan), job.output.path / "md.extxyz"
@@ -110,13 +116,13 @@ def run(job: Job) -> None:
                 job.log.heading("Dynamics")
                 job.log("    step" + "".join(f"{heading:>23}" for heading in _COLUMNS.values()))
             job.log(f"{step:8}" + "".join(f"{value:23.6f}" for value in row))
-    finally:
+    except Halt:
         if len(rows):
-            job.results["md"] = {"steps": len(rows) - 1, **dict(zip(_COLUMNS, rows.T, strict=True))}
-            job.results["positions"] = progress["positions"]
+            _record(job, rows)
+        raise
+    _record(job, rows)
     if not found:  # a finished run was restarted
         solve(atoms, len(rows) - 1)
-    job.world.decide(lambda: write_table(job.output.path / "md.dat", list(_COLUMNS.values()), [rows]))
     publish(job, found[0])
     job.results["md"]["velocities"] = atoms.get_velocities() * units.fs
     if len(rows) > 2:

@@ -51,12 +51,12 @@ class _Path:
         self.atoms = count = len(self.start.species)
         self.frames = job.progress.get("frames", np.zeros((0, 2 * count + 7, 3)))[: job.progress.get("current", 0)]
         if "basis" in job.progress:
-            self.basis = job.plan.for_structure(job.world, self._structure(job.progress["basis"]))
+            self.basis = job.plan.for_structure(job.world, self.structure_of(job.progress["basis"]))
         self.rows: list[list[float]] = []
         self.found: Observables | None = None
         self.written = 0
 
-    def _structure(self, frame: Array) -> Structure:
+    def structure_of(self, frame: Array) -> Structure:
         return Structure(frame[:3], self.start.species, frame[3 : 3 + self.atoms], self.start.periodic)
 
     def fresh_basis(self, structure: Structure, stage: int) -> None:
@@ -88,7 +88,7 @@ class _Path:
             self._compute(job.world.broadcast(placed_like(self.start, atoms)), step)
         frame = self.frames[step]
         structure, forces, stress, energy = (
-            self._structure(frame),
+            self.structure_of(frame),
             frame[3 + self.atoms : -4],
             frame[-4:-1],
             frame[-1, 0],
@@ -132,6 +132,17 @@ def _optimizer(plan: Plan, atoms: Atoms) -> Any:
     return optimizer
 
 
+def _record(path: _Path) -> Structure:
+    """Put the steps so far into the results and a table. Return the last structure."""
+    job, last = path.job, path.structure_of(path.frames[len(path.rows) - 1])
+    columns = np.transpose(path.rows) / [[unit] for _, unit in _COLUMNS.values()]
+    job.results["relax"] = {"steps": len(path.rows) - 1, **dict(zip(_COLUMNS, columns, strict=True))}
+    job.results |= {"cell": last.cell / ANGSTROM, "positions": last.positions / ANGSTROM}
+    headings = ["step", *(heading for heading, _ in _COLUMNS.values())]
+    job.world.decide(lambda: write_table(job.output.path / "relax.dat", headings, [range(len(path.rows)), *columns]))
+    return last
+
+
 def run(job: Job) -> None:
     path, plan = _Path(job), job.plan
     atoms = as_atoms(path.start, plan.model.elements, calculator=Relay(path.step))
@@ -139,14 +150,11 @@ def run(job: Job) -> None:
         for count, _ in enumerate(_optimizer(plan, atoms).irun(fmax=0)):
             if len(path.rows) >= len(path.frames) and (path.has_arrived or count >= plan.settings.relax.steps):
                 break
-    finally:
+    except Halt:
         if path.rows:
-            columns = np.transpose(path.rows) / [[unit] for _, unit in _COLUMNS.values()]
-            job.results["relax"] = {"steps": len(path.rows) - 1, **dict(zip(_COLUMNS, columns, strict=True))}
-            last = path._structure(path.frames[len(path.rows) - 1])
-            job.results |= {"cell": last.cell / ANGSTROM, "positions": last.positions / ANGSTROM}
-    headings = ["step", *(heading for heading, _ in _COLUMNS.values())]
-    job.world.decide(lambda: write_table(job.output.path / "relax.dat", headings, [range(len(path.rows)), *columns]))
+            _record(path)
+        raise
+    last = _record(path)
     if plan.freedom.strains is not None:
         job.log.heading("The final cell, on a fresh basis")
         path.fresh_basis(last, len(path.frames))
