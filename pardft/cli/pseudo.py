@@ -32,8 +32,8 @@ def _report(log: Log, made: Construction, channels: list[checks.Scattering], tes
         "Local potential", smooth if recipe.local_channel is None else f"the {LETTERS[recipe.local_channel]} channel"
     )
     core = (
-        f"one Gaussian of height {recipe.core_height:g}"
-        if recipe.core_height
+        "one Gaussian, for the energy of Hund's rules"
+        if recipe.hund_core
         else f"fitted beyond {recipe.core_radius:g} bohr"
     )
     log.item("Core correction", "none" if made.pseudo.core_density is None else core)

@@ -13,11 +13,10 @@ from pardft.io.pwx.reader import is_pwx_input, read_pwx
 from pardft.io.schema import Settings
 from pardft.io.source import Source
 from pardft.io.structures import read_structure
-from pardft.pseudo.library import LIBRARY_PREFIX, VERSIONS, library_file
+from pardft.pseudo.library import LIBRARY_PREFIX, VERSIONS, library_file, library_name
 from pardft.pseudo.read import SUFFIXES
 from pardft.text import decode, read_bytes, read_text
 from pardft.units import ANGSTROM
-from pardft.xc.catalogue import parent_of
 
 
 def _parse(path: Path) -> Source:
@@ -63,23 +62,26 @@ def _file_of_element(species: str, folders: list[Path]) -> Path | None:
     return None
 
 
-def _library_name(settings: Settings, species: str) -> str:
-    keys, xc = settings.pseudopotentials, parent_of(settings.xc or "pbe")
-    details = [xc + f" {settings.alpha:g}" * (xc == "xalpha")] + ["not relativistic"] * (not keys.relativistic)
-    return f"{LIBRARY_PREFIX}{keys.library or VERSIONS[-1]}: {element_of(species)}, {', '.join(details)}"
+def _library_request(settings: Settings, species: str) -> tuple[str, int, str, float, bool]:
+    keys = settings.pseudopotentials
+    return (
+        element_of(species) or species,
+        keys.library or VERSIONS[-1],
+        settings.xc or "pbe",
+        settings.alpha,
+        keys.relativistic,
+    )
 
 
 def _is_outdated(source: Source, settings: Settings, species: str) -> bool:
     """Whether a checkpoint's potential is from the library, but for other settings than those now given."""
     name = source.pseudo_files[species][0]
-    return name.startswith(LIBRARY_PREFIX) and name != _library_name(settings, species)
+    return name.startswith(LIBRARY_PREFIX) and name != library_name(*_library_request(settings, species))
 
 
 def _from_library(source: Source, settings: Settings, species: str) -> None:
-    keys, xc = settings.pseudopotentials, settings.xc or "pbe"
-    version = keys.library or VERSIONS[-1]
-    text = library_file(element_of(species) or species, version, parent_of(xc), settings.alpha, keys.relativistic)
-    source.pseudo_files[species] = _library_name(settings, species), text
+    _, version, xc, *_ = request = _library_request(settings, species)
+    source.pseudo_files[species] = library_name(*request), library_file(*request)
     source.set("pseudopotentials.library", version)
     source.set("xc", xc)
 

@@ -5,6 +5,7 @@ import os
 import tempfile
 import tomllib
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
@@ -15,7 +16,7 @@ from pardft.atom.configuration import parse_configuration
 from pardft.errors import InputError
 from pardft.pseudo.recipe import Channel, Recipe
 from pardft.pseudo.write import format_upf
-from pardft.xc.catalogue import functional
+from pardft.xc.catalogue import functional, parent_of
 
 LIBRARY_PREFIX = "library "  # of the name that stands in for a file's
 VERSIONS = (1, 2)  # a released table is never changed or removed; each has only what differs from the one before
@@ -51,7 +52,7 @@ def library_recipe(element: str, version: int = VERSIONS[-1], relativistic: bool
         local_radius=entry["local_radius"],
         core_radius=entry["core_radius"],
         relativistic=relativistic,
-        core_height=entry.get("core_height", 0.0),
+        hund_core=entry.get("hund_core", False),
     )
 
 
@@ -77,9 +78,25 @@ def _store(path: Path, text: str) -> None:
         Path(folder, path.name).replace(path)
 
 
+def _for_functional(element: str, version: int, xc: str, relativistic: bool) -> tuple[Recipe, str]:
+    """The recipe, and the LDA or GGA that it is made with. A meta-GGA may have a partial core of its own."""
+    recipe, own = library_recipe(element, version, relativistic), functional(xc)
+    is_meta = own.uses_kinetic and not own.exact
+    return replace(recipe, core_functional=xc if recipe.hund_core and is_meta else None), parent_of(xc)
+
+
+def library_name(element: str, version: int, xc: str, alpha: float, relativistic: bool) -> str:
+    """What stands in for the name of a file."""
+    recipe, parent = _for_functional(element, version, xc, relativistic)
+    details = [parent + f" {alpha:g}" * (xc == "xalpha")] + ["not relativistic"] * (not relativistic)
+    return f"{LIBRARY_PREFIX}{version}: " + ", ".join(
+        [element, *details, *[f"core for {xc}"] * bool(recipe.core_functional)]
+    )
+
+
 def library_file(element: str, version: int, xc: str, alpha: float, relativistic: bool) -> str:
     """The text of a UPF file."""
-    recipe = library_recipe(element, version, relativistic)
+    recipe, xc = _for_functional(element, version, xc, relativistic)
     path = _cache_folder() / f"{element}-{xc}-{_digest(repr((recipe, alpha, __version__)))[:12]}.upf"
     with suppress(OSError, ValueError):
         text, _, signature = path.read_text().rpartition("<!-- ")

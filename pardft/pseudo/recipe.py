@@ -26,4 +26,5 @@ class Recipe:
     core_radius: float = 0.0  # beyond which the partial core follows the true one; 0 for no core correction
     scheme: str = "oncv"
     relativistic: bool = True
-    core_height: float = 0.0  # if given, the partial core is one Gaussian with this density at the nucleus
+    hund_core: bool = False  # whether the partial core is one Gaussian that keeps the energy of Hund's rules
+    core_functional: str | None = None  # in which it does so, if not the one that the potential is made for

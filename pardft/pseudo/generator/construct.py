@@ -13,8 +13,10 @@ from pardft.atom.radial import Wave, count_nodes
 from pardft.atom.scf import Atom, solve_atom
 from pardft.errors import InputError
 from pardft.pseudo.data import Pseudopotential, Shell
+from pardft.pseudo.generator.hund import hund_core
 from pardft.pseudo.generator.schemes import PSEUDIZE, TAIL, Smooth, Unworkable, even_continuation, interpolate
 from pardft.pseudo.recipe import Channel, Recipe
+from pardft.xc.catalogue import functional
 from pardft.xc.functional import Functional
 
 MESH_STEP = 0.01  # bohr, of the uniform mesh that the result is on
@@ -87,14 +89,11 @@ def _partial_core(recipe: Recipe, atom: Atom, valence: Array) -> Array:
     """A sum of Gaussians that follows the core's density beyond its radius, where the valence charge feels it.
 
     A polynomial joined to the true density has a Fourier tail that rings between the atoms and makes energies noisy.
-    A core that is too small for any such sum is replaced by one broad Gaussian that has the same effect on the valence.
     """
     mesh, radius = atom.mesh, recipe.core_radius
     charges = [l.electrons * wave.product(wave) for l, wave in atom.waves.items() if l.shell not in recipe.valence]
     if not (charges and radius):
         return np.zeros_like(mesh.r)
-    if recipe.core_height:
-        return recipe.core_height * np.exp(-_SHARPEST_CORE * (mesh.r / radius) ** 2)
     area = 4 * np.pi * mesh.r**2
     density = np.sum(charges, axis=0) / area
     gaussians = np.exp(-np.outer(mesh.r**2, _SHARPEST_CORE / radius**2 / 1.5 ** np.arange(7)))
@@ -124,7 +123,11 @@ def construct(recipe: Recipe, xc: Functional, atom: Atom | None = None) -> Const
         for shell, function in zip([shell for shell in recipe.valence if shell.l == l], functions, strict=False)
     ]
     charge = np.sum([s.electrons * values**2 for s, values in occupied], axis=0)
-    core = _partial_core(recipe, atom, charge)
+    if recipe.hund_core:
+        gaussian, judge = np.exp(-_SHARPEST_CORE * (mesh.r / recipe.core_radius) ** 2), recipe.core_functional
+        core = hund_core(atom, [values for _, values in occupied], gaussian, functional(judge) if judge else xc)
+    else:
+        core = _partial_core(recipe, atom, charge)
     local = screened - mesh.coulomb(charge) - radial_xc(mesh, xc, (charge / (4 * np.pi * mesh.r**2) + core)[None])[1][0]
 
     r = MESH_STEP * np.arange(2001)

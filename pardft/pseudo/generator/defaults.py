@@ -81,7 +81,7 @@ def generate(
         channels=tuple(channels),
         local_radius=min(radii, default=recipe.local_radius),
         core_radius=recipe.core_radius if core_radius is None else core_radius,
-        core_height=recipe.core_height * (core_radius is None),
+        hund_core=recipe.hund_core and core_radius is None,
     )
     names = LETTERS[: len(channels)]
     if local not in (None, _SMOOTH, *names):
