@@ -7,6 +7,7 @@ All work is kept in the folder validation.pardft, so a run that was interrupted 
 
 import json
 import re
+import shutil
 import sys
 from multiprocessing import Pool
 
@@ -16,7 +17,8 @@ prepare_process()
 import numpy as np
 from ase import Atoms
 from ase.build import bulk, molecule
-from common import BOHR, HARTREE, ROOT, SHARED, as_options, command, describe, timed_run
+from common import BOHR, HARTREE, ROOT, SHARED, as_options, command, describe, espresso_results, run_espresso, timed_run
+from scipy.optimize import fsolve
 
 from pardft.atom.configuration import atomic_number, ground_state, ionized, parse_configuration
 from pardft.atom.scf import solve_atom
@@ -30,6 +32,8 @@ from pardft.xc.catalogue import functional
 
 FOLDER = ROOT / "validation.pardft"
 PRIMER = {"LDA": "lda", "PBE": "pbe"}
+BAND = {"xc": "lda-vwn", "pseudopotentials__relativistic": False}
+FREE_ATOMS = {"task": "cohesive", "cohesive__atoms": "spherical", "cohesive__box": 10}
 
 # Each table yields rows: what, pardft's value, the published one, and the difference allowed, which may be in per cent.
 
@@ -233,19 +237,17 @@ def atomisation():
 
 def solids():
     """Solids, VWN without relativity: BAND VII"""
-    settings = {"xc": "lda-vwn", "pseudopotentials__relativistic": False}
-    free = settings | {"task": "cohesive", "cohesive__atoms": "spherical", "cohesive__box": 10}
     for name, kind, a, modulus, cohesive, zero_point in [
         ("Na", "bcc", 7.71, 0.086, 0.044, 0.0005), ("Cu", "fcc", 6.71, 1.67, 0.157, 0.0015),
         ("Ni", "fcc", 6.52, 2.44, 0.215, 0.0015), ("Si", "diamond", 10.259, 0.95, 0.193, 0.0026),
         ("NaCl", "rocksalt", 10.36, 0.315, 0.162, 0.0016),
     ]:  # fmt: skip
         crystal, more = bulk(name, kind, a * BOHR), {"kpoints__grid": [4] * 3} if name == "NaCl" else {}
-        best, scale, found = equation_of_state(f"solid-{name}", crystal, **settings, **more)
+        best, scale, found = equation_of_state(f"solid-{name}", crystal, **BAND, **more)
         yield f"{name}: lattice constant (bohr)", scale * a, a, "1 %"
         yield f"{name}: bulk modulus (Mbar)", found, modulus, "10 %"
         if name == "NaCl":
-            solid = compute("solid-NaCl-energy", best, **settings, **more)
+            solid = compute("solid-NaCl-energy", best, **BAND, **more)
             ions = [
                 compute(
                     f"ion-{ion}",
@@ -254,44 +256,59 @@ def solids():
                     basis__cutoff=solid["cutoff"],
                     spin__polarized=False,
                     occupations__smearing="none",
-                    **settings,
+                    **BAND,
                 )["energy"]
                 for ion, charge in (("Na", 1), ("Cl", -1))
             ]
             energy = (sum(ions) - solid["energy"]) / 2
         else:
-            solid = compute(f"solid-{name}-cohesive", best, **free)
+            solid = compute(f"solid-{name}-cohesive", best, **BAND, **FREE_ATOMS)
             energy = solid["cohesive"]["energy_per_atom"]
         yield f"{name}: cohesive energy (Ha)", energy / HARTREE - zero_point, cohesive, 0.01
         if name == "Ni":
             yield "Ni: moment (μB)", solid["magnetic_moment"], 0.552, None
 
+
+def graphite():
+    """Graphite, likewise"""
     places = [[0, 0, 0.25], [0, 0, 0.75], [1 / 3, 2 / 3, 0.25], [2 / 3, 1 / 3, 0.75]]
-    graphite = Atoms(
-        "C4", scaled_positions=places, cell=[4.62 * BOHR, 4.62 * BOHR, 12.26 * BOHR, 90, 90, 120], pbc=True
+    crystal = Atoms("C4", scaled_positions=places, cell=[4.62 * BOHR, 4.62 * BOHR, 12.26 * BOHR, 90, 90, 120], pbc=True)
+    published, cells, step = crystal.get_volume(), {}, 0.7  # GPa
+    limits = {"relax__stress": 0.005, "kpoints__grid": [12, 12, 4], "basis__cutoff": "60 Ha"}
+    for sign in (0, 1, -1):
+        relaxed = compute(f"graphite-{sign}", crystal, task="vc-relax", relax__pressure=step * sign, **limits, **BAND)
+        cells[sign] = np.array(relaxed["cell"])
+        crystal.set_cell(cells[0], scale_atoms=True)
+    volumes = {sign: np.linalg.det(cell) for sign, cell in cells.items()}
+    # Murnaghan's form, V = V₀ (1 + B'p / B)^(-1 / B'), through the three cells.
+    modulus, slope = fsolve(
+        lambda x: [(volumes[0] / volumes[s]) ** x[1] - 1 - x[1] * step * s / x[0] for s in (1, -1)], [30, 12]
     )
-    cells = {}
-    for pressure in (0, 1, -1):
-        limits = {
-            "relax__pressure": 0.7 * pressure,
-            "relax__stress": 0.005,
-            "kpoints__grid": [12, 12, 4],
-            "basis__cutoff": "60 Ha",
-        }
-        cells[pressure] = np.array(
-            compute(f"graphite-{pressure}", graphite, task="vc-relax", **limits, **settings)["cell"]
-        )
-        graphite.set_cell(cells[0], scale_atoms=True)
-    yield "Graphite: a (bohr)", graphite.cell.lengths()[0] / BOHR, 4.62, "1 %"
-    yield "Graphite: c (bohr)", graphite.cell.lengths()[2] / BOHR, 12.26, "3 %"
-    yield (
-        "Graphite: bulk modulus (Mbar)",
-        0.014 / np.log(np.linalg.det(cells[-1]) / np.linalg.det(cells[1])),
-        0.38,
-        "10 %",
-    )
-    energy = compute("graphite-cohesive", graphite, **free)["cohesive"]["energy_per_atom"]
-    yield "Graphite: cohesive energy (Ha)", energy / HARTREE - 0.0066, 0.320, 0.01
+    yield "a (bohr)", crystal.cell.lengths()[0] / BOHR, 4.62, "1 %"
+    yield "c (bohr)", crystal.cell.lengths()[2] / BOHR, 12.26, "3 %"
+    yield "Bulk modulus (Mbar)", modulus / 100, 0.38, "10 %"
+    yield "Bulk modulus at the published volume (Mbar)", modulus / 100 * (volumes[0] / published) ** slope, 0.38, "10 %"
+    energy = compute("graphite-cohesive", crystal, **BAND, **FREE_ATOMS)["cohesive"]["energy_per_atom"]
+    yield "Cohesive energy (Ha)", energy / HARTREE - 0.0066, 0.320, 0.01
+    if shutil.which("pw.x"):
+        for sign in (1, -1):
+            found = pressure_by_pw_x(places, cells[sign])
+            yield f"By pw.x: pressure of the cell relaxed at {step * sign} GPa", found, step * sign, 0.05
+
+
+def pressure_by_pw_x(places, cell):
+    """Of graphite, in GPa, with the same potential and settings."""
+    (folder := FOLDER / "graphite-pw.x").mkdir(exist_ok=True)
+    timed_run(command(1, "pseudo", "C", "--xc=lda-vwn", "--relativity=none", "--output", folder / "C.upf"))
+    vectors, positions = ([" ".join(map(str, row)) for row in rows] for rows in (cell, places))
+    lines = [
+        "&control", "pseudo_dir='.', tstress=.true., tprnfor=.true., disk_io='nowf'", "/",
+        "&system", "ibrav=0, nat=4, ntyp=1, ecutwfc=120, occupations='smearing', degauss=0.00735", "/",
+        "&electrons", "conv_thr=1e-9", "/", "ATOMIC_SPECIES", "C 12 C.upf", "CELL_PARAMETERS angstrom", *vectors,
+        "ATOMIC_POSITIONS crystal", *(f"C {place}" for place in positions), "K_POINTS automatic", "12 12 4 0 0 0", "",
+    ]  # fmt: skip
+    run_espresso("\n".join(lines), folder, pools=2)
+    return -np.trace(espresso_results(folder)["stress"]) / 3 * 160.21766
 
 
 def carbon_monoxide():
@@ -319,7 +336,7 @@ def as_markdown(table, rows):
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
     lines = []
-    for table in (silicon, copper, methane, atomisation, carbon_monoxide, solids, madelung, atoms, all_atoms):
+    for table in (silicon, copper, methane, atomisation, carbon_monoxide, solids, graphite, madelung, atoms, all_atoms):
         kept = FOLDER / f"{table.__name__}.json"
         if not kept.exists() and (table.__name__ in sys.argv or not sys.argv[1:]):
             kept.write_text(json.dumps(list(table())))

@@ -5,7 +5,7 @@ import pytest
 from ase import Atoms
 from ase.constraints import FixAtoms, FixScaled
 from ase.io import read, write
-from support import FCC, SILICON, WATER, cut_off, results_in, some_layouts, task
+from support import FCC, SILICON, WATER, cut_off, pardft, results_in, some_layouts, task, write_toml
 
 from pardft import InputError, NotConverged, run
 from pardft.io.inputs import read_input
@@ -29,6 +29,12 @@ def test_silicon_finds_the_diamond_structure_around_a_fixed_atom(optimizer, tmp_
         == results["relax"]["steps"] + 1
         == len(np.loadtxt(tmp_path / "relax.dat"))
     )
+
+
+@pytest.mark.parametrize("table", [SQUEEZED | {"relax": {"force": 0.1, "stress": 2}}, SHAKEN], ids=lambda t: t["task"])
+def test_no_library_s_warning_reaches_the_user(table, tmp_path):
+    done = pardft(write_toml(tmp_path / "input.toml", table), "--set=md.steps=2", cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_a_held_axis_lowers_the_symmetry_and_stays(tmp_path):

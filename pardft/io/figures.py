@@ -21,7 +21,7 @@ def panels(path: Path, rows: int = 1, columns: int = 1, width: float = 4.2, **op
     yield axes
     for panel in axes:
         if count := len(panel.get_legend_handles_labels()[0]):
-            panel.legend(frameon=False, fontsize="small", ncols=1 + count // 7)
+            panel.legend(edgecolor="none", framealpha=0.85, fontsize="small", ncols=1 + count // 7)
     try:
         figure.savefig(path, dpi=200)
     except (OSError, ValueError) as error:

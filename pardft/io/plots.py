@@ -86,7 +86,9 @@ def _bands(results: Table, path: Path) -> None:
     levels = np.array(results["eigenvalues"]) - bands["zero"]
     with panels(path, width=5.4) as (panel,):
         for spin, values in enumerate(levels):
-            along_path(panel, bands, values, ["Up", "Down"][spin] if len(levels) == 2 else None, color=f"C{3 * spin}")
+            label = ["Up", "Down"][spin] if len(levels) == 2 else None
+            # In an antiferromagnet the two coincide.
+            along_path(panel, bands, values, label, color=f"C{3 * spin}", linestyle=["-", "--"][spin])
         # Above the lowest point of the top band, others would be missing.
         low, high = levels[levels > -_DEEPEST].min(initial=0), max(levels[..., -1].min(), bands.get("gap", 0) + 2)
         panel.set(

@@ -9,6 +9,7 @@ import numpy as np
 from ase import Atoms, optimize
 from ase.data import covalent_radii
 from ase.filters import FrechetCellFilter
+from ase.parallel import DummyMPI
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from pardft.arrays import Array
@@ -102,10 +103,11 @@ class _Path:
         strains = np.zeros((9, 9)) if self.freedom.strains is None else self.freedom.strains
         stress = (strains @ (stress + self.keys.pressure * np.eye(3)).ravel()).reshape(3, 3)
         self.rows.append([enthalpy, np.linalg.norm(forces, axis=1).max(), np.abs(stress).max(), structure.volume])
+        columns = list(_COLUMNS.values())[: 2 if self.freedom.strains is None else None]
         if step == 0:
             job.log.heading("Relaxation")
-            job.log("  step" + "".join(f"{heading:>22}" for heading, _ in _COLUMNS.values()))
-        values = (value / unit for value, (_, unit) in zip(self.rows[-1], _COLUMNS.values(), strict=True))
+            job.log("  step" + "".join(f"{heading:>22}" for heading, _ in columns))
+        values = (value / unit for value, (_, unit) in zip(self.rows[-1], columns, strict=False))
         job.log(f"{step:6}" + "".join(f"{value:22.6f}" for value in values))
         return _in_ase_units(enthalpy, forces, stress)
 
@@ -125,7 +127,7 @@ def _optimizer(plan: Plan, atoms: Atoms) -> Any:
     unit = (len(atoms) * plan.model.structure.volume ** (2 / 3) / ANGSTROM**2) ** 0.5 / len(atoms) ** (1 / 3)
     moving = atoms if plan.freedom.strains is None else FrechetCellFilter(atoms, exp_cell_factor=unit)
     name = plan.settings.relax.optimizer
-    optimizer = getattr(optimize, name.upper())(moving, logfile=None)
+    optimizer = getattr(optimize, name.upper())(moving, logfile=None, comm=DummyMPI())
     if name == "bfgs":
         radii = covalent_radii[atoms.numbers] * ANGSTROM
         optimizer.H0 = plan.freedom.hessian(plan.model.structure, radii, unit * ANGSTROM) * ANGSTROM**2 / EV

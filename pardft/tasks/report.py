@@ -102,7 +102,7 @@ def report_results(log: Log, model: Model, state: State, found: Observables) -> 
     label = "Fermi level" if model.free_occupations else "Highest occupied level"
     log.item(label, f"{state.filling.fermi_level / EV:14.4f} eV")
     if found.band_gap is not None:
-        log.item("Gap on these k-points", f"{found.band_gap / EV:14.4f} eV")
+        log.item("Gap on these k-points", f"{found.band_gap / EV:14.4f} eV" + ": a metal" * (found.band_gap == 0))
     if found.moments is not None:
         log.item("Magnetic moment", f"{found.moments[0]:14.4f} μB, absolute {found.moments[1]:.4f} μB")
     if found.dipole is not None:

@@ -7,7 +7,9 @@ from pardft.tasks.fields import write_fields
 from pardft.tasks.job import Halt, Job
 from pardft.tasks.report import report_results, warn_of_pulay_stress, warn_of_too_few_bands
 from pardft.tasks.surface import describe_surface
-from pardft.units import GPA
+from pardft.units import EV, GPA
+
+_CLEAR_GAP, _MANY_KPOINTS = 0.5 * EV, 100
 
 
 def run(job: Job) -> None:
@@ -35,6 +37,10 @@ def publish(job: Job, found: Observables) -> None:
     warn_of_pulay_stress(
         job.log, job.solution.problem, state, (1 if job.plan.settings.task == "vc-relax" else 10) * GPA
     )
+    keys = job.plan.settings.kpoints
+    chosen = keys.grid is None and keys.points is None
+    if chosen and (found.band_gap or 0) > _CLEAR_GAP and len(job.plan.discretization.kpoints.weights) > _MANY_KPOINTS:
+        job.log.note("the k-grid was chosen to suit a metal. With this gap a coarser one may do; see task = converge")
     write_fields(job, found)
 
 
