@@ -125,6 +125,19 @@ def test_every_keyword_of_the_input_description_is_known():
     assert set(pw_keys) <= {*SUPPORTED, *IGNORED_NAMELISTS}
 
 
+@pytest.mark.parametrize(
+    ("system", "card", "expected"),
+    [
+        ("lda_plus_u = .true., Hubbard_U(1) = 4", "", {"u": {"Si": 4}, "projectors": "atomic"}),
+        ("lda_plus_u = .true., Hubbard_U = 4, 0", "", {"u": {"Si": 4}, "projectors": "atomic"}),
+        ("nbnd = 4", "HUBBARD {ortho-atomic}\nU Si-3p 1.5d0\n", {"u": {"Si-3p": 1.5}, "projectors": "ortho-atomic"}),
+    ],
+)
+def test_both_notations_of_u(system, card, expected):
+    text = with_system(system, card).replace("ntyp = 1", "ntyp = 2").replace("Si.gth", "Si.gth\n H 1 H.gth")
+    assert table_of(text)["hubbard"] == expected
+
+
 def test_ignored_keywords_are_listed():
     assert read_pwx(SPELLINGS["ignored"](CLEAN), "in").notes == [
         "ignored, as they only steer pw.x: mixing_beta, upscale"
@@ -135,7 +148,8 @@ def test_ignored_keywords_are_listed():
     ("text", "message"),
     [
         (with_system("noncolin = .true."), "line 9: noncolin = .true. is not supported"),
-        (with_system("Hubbard_U(2) = 4"), "hubbard_u = 4 is not supported"),
+        (with_system("Hubbard_U(2) = 4"), "index above ntyp"),
+        (with_system("Hubbard_U(1) = 4"), "no effect without lda_plus_u"),
         (with_system("assume_isolated = 'esm'"), "assume_isolated"),
         (with_system("occupations = 'tetrahedra_opt'"), "tetrahedra_opt"),
         (with_system("input_dft = 'vdw-df'"), "line 9, input_dft: 'vdw-df' is not supported"),
@@ -147,7 +161,8 @@ def test_ignored_keywords_are_listed():
         (with_system("tot_charge = 1/2"), "after the /"),
         (with_system("A = 5.4"), "both celldm and A"),
         (with_system("occupations = 'smearing'"), "degauss is missing"),
-        (CLEAN + "HUBBARD ortho-atomic\nU Si-3p 1\n", "card HUBBARD"),
+        (CLEAN + "HUBBARD ortho-atomic\nJ0 Si-3p 1\n", "'J0 Si-3p 1' is not supported"),
+        (CLEAN + "HUBBARD wf\nU Si-3p 1\n", "others are not supported"),
         (CLEAN.replace("'scf'", "'cp'"), "line 2, calculation: 'cp' is not supported"),
         (CLEAN.replace("nat = 2", "nat = 1"), "2 lines instead of 1"),
         (CLEAN.replace("nat = 2", "nat = 3"), "2 lines instead of 3"),
