@@ -302,7 +302,7 @@ def pressure_by_pw_x(places, cell):
     timed_run(command(1, "pseudo", "C", "--xc=lda-vwn", "--relativity=none", "--output", folder / "C.upf"))
     vectors, positions = ([" ".join(map(str, row)) for row in rows] for rows in (cell, places))
     lines = [
-        "&control", "pseudo_dir='.', tstress=.true., tprnfor=.true., disk_io='nowf'", "/",
+        "&control", "pseudo_dir='.', tstress=.true., tprnfor=.true.", "/",
         "&system", "ibrav=0, nat=4, ntyp=1, ecutwfc=120, occupations='smearing', degauss=0.00735", "/",
         "&electrons", "conv_thr=1e-9", "/", "ATOMIC_SPECIES", "C 12 C.upf", "CELL_PARAMETERS angstrom", *vectors,
         "ATOMIC_POSITIONS crystal", *(f"C {place}" for place in positions), "K_POINTS automatic", "12 12 4 0 0 0", "",

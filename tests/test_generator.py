@@ -65,6 +65,28 @@ def test_the_cutoff_leaves_out_what_it_says():
     assert 0.2 < (low - high) / (4 * CUTOFF_ERRORS["fast"]) < 2
 
 
+@pytest.mark.parametrize(("step", "end"), [(0.06, 12), (0.01, 6)], ids=["coarse", "short"])
+def test_the_cutoff_does_not_depend_on_the_file_s_mesh(step, end):
+    fine = made("Si", "tm", "lda").pseudo
+    kept = np.unique(np.searchsorted(fine.r, np.exp(np.arange(-5, np.log(end), step))))
+    kept = kept[kept < len(fine.r)]
+    orbitals = tuple(replace(shell, values=shell.values[kept]) for shell in fine.orbitals)
+    coarse = replace(
+        fine, r=fine.r[kept], dr=np.gradient(fine.r[kept]), local=fine.local[kept], orbitals=orbitals, projectors=(),
+        coupling=np.zeros((0, 0)), core_density=None, valence_density=None,
+    )  # fmt: skip
+    assert needed_cutoffs(coarse) == pytest.approx(needed_cutoffs(fine), abs=1)
+
+
+@pytest.mark.parametrize(("radius", "warned"), [(0.28, True), (0.8, False)])
+def test_a_core_that_the_grid_cannot_hold_gets_a_warning(radius, warned, tmp_path):
+    pseudo = generate("O", functional("lda"), core_radius=radius).pseudo
+    (tmp_path / "O.upf").write_text(format_upf(pseudo, "", True))
+    table = WATER | {"basis": {"cutoff": "20 Ha"}, "scf": {"tolerance": 0.1}}
+    results = task(tmp_path, table, pseudopotentials__files={"O": str(tmp_path / "O.upf")})
+    assert any("partial core of O is too sharp" in text for text in results["warnings"]) == warned
+
+
 def test_a_ghost_is_found_by_both_ways_and_refused():
     """Copper with its d channel as the local one is the classic case of Gonze, Stumpf and Scheffler."""
     options = {"scheme": "tm", "radii": [2.05, 2.3, 2.05]}

@@ -113,7 +113,7 @@ def test_files_that_are_no_structure(tmp_path):
     }
     for name, content in contents.items():
         (tmp_path / name).write_bytes(content)
-        with pytest.raises(InputError, match=name):
+        with pytest.raises(InputError, match=name + ": the file is empty" * (not content)):
             plan_of(tmp_path / name)
     assert not (tmp_path / "unpickled").exists()
 

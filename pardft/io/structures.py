@@ -22,7 +22,8 @@ def _read_atoms(path: Path) -> Any:
     from ase.io.formats import filetype, ioformats
 
     content = read_bytes(path)
-    text = decode(content)
+    if not (text := decode(content)).strip():
+        raise InputError(f"{path}: the file is empty; check that it was saved")
     with tempfile.TemporaryDirectory() as folder:
         # ASE tells formats by their names too, and expects plain UTF-8.
         clean = Path(folder, path.name.removesuffix(".gz").replace("@", "_"))

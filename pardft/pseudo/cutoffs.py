@@ -4,7 +4,7 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.pseudo.data import Pseudopotential
-from pardft.pseudo.radial import reduced_bessel, simpson_weights
+from pardft.pseudo.radial import reduced_bessel
 
 # The kinetic energy that the cutoff of each precision leaves out, for each valence electron.
 CUTOFF_ERRORS = {"fast": 1e-3, "normal": 1e-4, "precise": 1e-5}
@@ -12,14 +12,17 @@ CUTOFF_ERRORS = {"fast": 1e-3, "normal": 1e-4, "precise": 1e-5}
 
 def kinetic_residual(pseudo: Pseudopotential) -> tuple[Array, Array]:
     """Cutoffs, and the kinetic energy of the atom above each, for each valence electron."""
-    q, near = np.arange(1.05, 30, 0.1), pseudo.r < 8
-    r, spectrum = pseudo.r[near], np.zeros(290)
-    weights = simpson_weights(pseudo.dr[near]) * np.exp(-((r / 5.5) ** 8))  # the window hides the end of the mesh
+    from scipy.interpolate import CubicSpline
+
+    # A file's own mesh may be too coarse for these waves.
+    q, r, spectrum = np.arange(1.05, 30, 0.1), np.arange(0, min(8, pseudo.r[-1]), 0.01), np.zeros(290)
+    weights = 0.01 * np.exp(-((1.45 * r / r[-1]) ** 8))  # the window hides the end of the mesh
     for l in {orbital.l for orbital in pseudo.orbitals}:
         x = np.outer(q, r)
         transform = x ** (l + 1) * reduced_bessel(l, x) * weights
         for orbital in (orbital for orbital in pseudo.orbitals if orbital.l == l):
-            spectrum += orbital.occupation * (q * (transform @ orbital.values[near])) ** 2 / np.pi
+            values = CubicSpline(pseudo.r[: len(orbital.values)], orbital.values)(r)
+            spectrum += orbital.occupation * (q * (transform @ values)) ** 2 / np.pi
     return (q - 0.05) ** 2 / 2, 0.1 * np.cumsum(spectrum[::-1])[::-1] / pseudo.charge
 
 

@@ -44,6 +44,12 @@ class FormFactors:
         tail = -np.exp(-(q**2) / 4) * inverse_square * (0.5 + 2 * inverse_square)
         return self.short_range.slope_over_q(q)[0] - 4 * np.pi * self.pseudo.charge * tail
 
+    @property
+    def core_ripple(self) -> float:
+        """The height of the ripples that cutting off the partial core's waves leaves a bohr away, in 1/bohr³."""
+        q = self.q_density * np.linspace(0.9, 1, 6)
+        return float(np.abs(q * self.core(q)).max() / (2 * np.pi**2))
+
     @cached_property
     def core_kinetic(self) -> RadialTable:
         """The kinetic-energy density of the partial core. Files have none, so it is a model."""

@@ -18,6 +18,8 @@ from pardft.scf.state import State
 from pardft.tasks.plan import Plan
 from pardft.units import ANGSTROM, DEBYE, EV, GPA, RYDBERG
 
+_LARGEST_RIPPLE = 0.02  # 1/bohr³, which rivals the density in a bond; usual potentials at their cutoffs have 1e-4
+
 
 def _row(values: object, decimals: int = 6) -> str:
     return "".join(f"{value:{decimals + 7}.{decimals}f}" for value in np.round(np.asarray(values), decimals) + 0.0)
@@ -130,6 +132,15 @@ def warn_of_pulay_stress(log: Log, problem: KohnSham, state: State, limit: float
     """Collective."""
     if (stress := pulay_stress(problem, state)) > limit and any(problem.model.structure.periodic):
         log.warn(f"the stress has an error of roughly {stress / GPA:.2g} GPa from the cutoff; raise that if it matters")
+
+
+def warn_of_sharp_cores(log: Log, problem: KohnSham) -> None:
+    for species, forms in problem.species.items():
+        if forms.core_ripple > _LARGEST_RIPPLE:
+            log.warn(
+                f"the partial core of {species} is too sharp for the density's grid, so energies and forces are "
+                "unreliable; raise basis.density_cutoff, or use a potential with a wider core"
+            )
 
 
 def report_cost(log: Log, world: Comm, start: float) -> None:

@@ -5,7 +5,7 @@ from pardft.io.schema import Table
 from pardft.scf.observables import Observables, observe
 from pardft.tasks.fields import write_fields
 from pardft.tasks.job import Halt, Job
-from pardft.tasks.report import report_results, warn_of_pulay_stress, warn_of_too_few_bands
+from pardft.tasks.report import report_results, warn_of_pulay_stress, warn_of_sharp_cores, warn_of_too_few_bands
 from pardft.tasks.surface import describe_surface
 from pardft.units import EV, GPA
 
@@ -34,6 +34,7 @@ def publish(job: Job, found: Observables) -> None:
     job.results |= describe_ground_state(model, state, found) | describe_surface(job, found)
     job.results |= _describe_hubbard(job, found)
     warn_of_too_few_bands(job.log, model, state)
+    warn_of_sharp_cores(job.log, job.solution.problem)
     warn_of_pulay_stress(
         job.log, job.solution.problem, state, (1 if job.plan.settings.task == "vc-relax" else 10) * GPA
     )
