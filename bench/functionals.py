@@ -49,7 +49,7 @@ def water():
 
 
 def silicon():
-    """5.440 Å: Furness et al., J. Phys. Chem. Lett. 11, 8208 (2020), supporting information."""
+    """5.440 Å is attributed to Furness et al., J. Phys. Chem. Lett. 11, 8208 (2020), and not checked against it."""
     volume = compute(describe(bulk("Si")), task="eos", xc="r2scan")["eos"]["volume_per_atom"]
     yield (
         f"Si, r2SCAN: lattice constant {2 * np.cbrt(volume):.4f} Å against 5.440 Å (%)",
