@@ -32,6 +32,10 @@ class Observables:
     electrostatic: Field  # the local potential without exchange and correlation
     dipole: Array | None  # if a direction is open
 
+    @property
+    def pressure(self) -> float:
+        return float(-np.trace(self.stress) / 3)
+
 
 def magnetic_moments(density: Field) -> tuple[float, float] | None:
     """∫ m and ∫ |m|, with spin."""

@@ -7,7 +7,6 @@ from pardft.crystal.paths import KPath, names_of, through_corners, through_point
 from pardft.errors import InputError
 from pardft.io.results import describe_path
 from pardft.io.schema import Table
-from pardft.io.tables import write_table
 from pardft.scf.gaps import band_edges, filled_counts
 from pardft.scf.spectrum import Spectrum
 from pardft.tasks.job import Job
@@ -98,4 +97,4 @@ def run(job: Job) -> None:
     del job.results["occupations"]
     headings = ["distance (1/Å)", "k1", "k2", "k3", *band_headings(levels)]
     columns = [path.distances * ANGSTROM, path.points, *levels / EV]
-    job.world.decide(lambda: write_table(job.output.path / "bands.dat", headings, columns))
+    job.write_table("bands.dat", headings, columns)

@@ -5,8 +5,6 @@ import numpy as np
 from pardft.atom.configuration import atomic_number, ground_state
 from pardft.errors import InputError
 from pardft.io.schema import Table
-from pardft.io.tables import write_table
-from pardft.scf.observables import observe
 from pardft.tasks import scf
 from pardft.tasks.job import Job
 from pardft.tasks.plan import Plan
@@ -57,7 +55,7 @@ def run(job: Job) -> None:
         log.heading(f"The free {label} atom")
         job.begin(plan.changed(job.world, _free_atom(plan, label)), stage)
         job.converge()
-        found = observe(job.solution.problem, job.solution.state)
+        found = job.observe()
         energies.append(found.free_energy - found.energies.get("smearing", 0.0))
     log.heading("The system")
     energy = scf.ground_state(job, stage=len(species)).energy
@@ -76,4 +74,4 @@ def run(job: Job) -> None:
     log.item("Cohesive energy", f"{binding / sum(counts):14.5f} eV an atom")
     headings = ["atomisation (eV)", "cohesive (eV/atom)", "system (eV)", *(f"{label} (eV)" for label in species)]
     row = [binding, binding / sum(counts), energy / EV, *atoms]
-    job.world.decide(lambda: write_table(job.output.path / "cohesive.dat", headings, [[row]]))
+    job.write_table("cohesive.dat", headings, [[row]])

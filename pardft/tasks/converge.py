@@ -7,8 +7,6 @@ import numpy as np
 
 from pardft.errors import InputError
 from pardft.io.schema import Table
-from pardft.io.tables import write_table
-from pardft.scf.observables import observe
 from pardft.tasks.build import PRECISIONS, grid_for_spacing
 from pardft.tasks.job import Halt, Job
 from pardft.tasks.plan import Plan
@@ -62,9 +60,9 @@ def run(job: Job) -> None:
             }
             job.begin(plan.changed(job.world, changes), stage)
             job.converge(min(plan.tolerance, keys.accuracy * atoms / 1000), quiet=True)
-            found = observe(job.solution.problem, job.solution.state)
+            found = job.observe()
             force = np.linalg.norm(found.forces, axis=1).max() * ANGSTROM / EV
-            points.append([found.free_energy / atoms / EV, force, -np.trace(found.stress) / 3 / GPA])
+            points.append([found.free_energy / atoms / EV, force, found.pressure / GPA])
         log(f"{cutoff / EV:14.1f}{list(grid)!s:>16}" + "{:24.6f}{:23.5f}{:17.4f}".format(*points[stage]))
         return points[stage]
 
@@ -82,8 +80,7 @@ def run(job: Job) -> None:
                 break
         results[f"{name}_scan"] = rows
         table = [[row["cutoff"], *row["grid"], *list(row.values())[2:]] for row in rows]
-        path = job.output.path / f"converge-{name}.dat"
-        job.world.decide(lambda: write_table(path, ["cutoff (eV)", "k1", "k2", "k3", *headings], [table]))
+        job.write_table(f"converge-{name}.dat", ["cutoff (eV)", "k1", "k2", "k3", *headings], [table])
         if best is None:
             log.warn(
                 f"the energy has not settled to {1000 * keys.accuracy / EV:g} meV an atom in the scan of the {name}"

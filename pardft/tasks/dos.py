@@ -4,7 +4,6 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.io.schema import Table
-from pardft.io.tables import write_table
 from pardft.planewave.lowdin import AtomicOrbitals, AtomicShell, atomic_shells
 from pardft.planewave.orbitals import Orbitals
 from pardft.scf.populations import on_atoms, populations
@@ -87,12 +86,12 @@ def run(job: Job) -> None:
     job.log.item("Fermi level", f"{fermi_level:.4f} eV, with {at_fermi_level:.4f} states/eV")
     columns = [zone.kpoints.points, zone.kpoints.weights, *levels / EV]
     headings = ["k1", "k2", "k3", "weight", *band_headings(levels)]
-    world.decide(lambda: write_table(job.output.path / "dos-levels.dat", headings, columns))
+    job.write_table("dos-levels.dat", headings, columns)
 
     def write(file: str, curves: Table) -> None:
         names = [f"{name}{spin}" for name in curves for spin in ([":up", ":down"] if spins == 2 else [""])]
-        write_table(job.output.path / file, ["energy (eV)", *names], [energies, *(c.T for c in curves.values())])
+        job.write_table(file, ["energy (eV)", *names], [energies, *(c.T for c in curves.values())])
 
-    world.decide(lambda: write("dos.dat", {"total (1/eV)": total} | projected))
+    write("dos.dat", {"total (1/eV)": total} | projected)
     each = {f"{s.atom + 1}:{species[s.atom]}:{s.label}": by_atom[s.atom, s.place] for s in sorted(shells)}
-    world.decide(lambda: write("dos-atoms.dat", each))
+    write("dos-atoms.dat", each)

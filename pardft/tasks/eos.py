@@ -7,7 +7,6 @@ import numpy as np
 from pardft.crystal.eos import Minimum, fit_birch_murnaghan, fit_murnaghan
 from pardft.io.schema import Table
 from pardft.io.tables import format_table, write_table
-from pardft.scf.observables import observe
 from pardft.tasks.job import Halt, Job
 from pardft.tasks.report import warn_of_too_few_bands
 from pardft.units import ANGSTROM, EV, GPA
@@ -21,9 +20,9 @@ def run(job: Job) -> None:
         job.log.heading(f"Volume {index + 1} of {len(factors)}: {100 * factors[index]:g} % of the input's")
         job.begin(replace(job.plan, model=model.scaled(factors[index])), index)
         job.converge()
-        found = observe(job.solution.problem, job.solution.state)
+        found = job.observe()
         warn_of_too_few_bands(job.log, model, job.solution.state)
-        points.append([found.free_energy, -np.trace(found.stress) / 3, found.moments[0] if found.moments else 0.0])
+        points.append([found.free_energy, found.pressure, found.moments[0] if found.moments else 0.0])
     job.results["eos"] = job.world.decide(lambda: _analyse(job, np.array(points)))
     if "volume_per_atom" not in job.results["eos"]:
         raise Halt(False, "Start again from a cell that is nearer to the minimum.")

@@ -1,8 +1,10 @@
 """One invocation of a task: its self-consistent fields, its checkpoints, and stopping on request."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from pardft.crystal.structure import Structure
 from pardft.errors import NOT_CONVERGED, STOPPED, PardftError
@@ -13,10 +15,12 @@ from pardft.io.plots import plot_results
 from pardft.io.restart import resume, seed, stored_fields
 from pardft.io.results import describe_run, write_results
 from pardft.io.schema import Table
+from pardft.io.tables import write_table
 from pardft.parallel.comm import Comm
 from pardft.parallel.stop import StopRequest
 from pardft.scf.loop import iterate
 from pardft.scf.memory import checkpoint_bytes
+from pardft.scf.observables import Observables, observe
 from pardft.scf.solution import Solution
 from pardft.tasks import report
 from pardft.tasks.plan import Plan
@@ -110,6 +114,14 @@ class Job:
                     raise Halt(stopped=False)
                 return
         raise Halt(stopped=True)
+
+    def observe(self) -> Observables:
+        """Of the current stage. Collective."""
+        return observe(self.solution.problem, self.solution.state)
+
+    def write_table(self, name: str, headings: Sequence[str], columns: Sequence[Any]) -> None:
+        """Into the output folder, through the root. Collective."""
+        self.world.decide(lambda: write_table(self.output.path / name, headings, columns))
 
     def step_done(self) -> None:
         """Say that `progress` is in order after some work: write a checkpoint if one is due, or halt if asked to."""

@@ -12,9 +12,8 @@ from ase.parallel import DummyMPI
 
 from pardft.errors import InputError
 from pardft.io.schema import Table
-from pardft.io.tables import write_table
 from pardft.io.trajectory import Relay, append_frame, as_atoms, placed_like
-from pardft.scf.observables import Observables, observe
+from pardft.scf.observables import Observables
 from pardft.tasks.build import masses_of
 from pardft.tasks.job import Halt, Job
 from pardft.tasks.plan import Plan
@@ -71,7 +70,7 @@ def _integrator(plan: Plan, atoms: Atoms, step: int) -> Any:
 def _record(job: Job, rows: np.ndarray) -> None:
     job.results["md"] = {"steps": len(rows) - 1, **dict(zip(_COLUMNS, rows.T, strict=True))}
     job.results["positions"] = job.progress["positions"]
-    job.world.decide(lambda: write_table(job.output.path / "md.dat", list(_COLUMNS.values()), [rows]))
+    job.write_table("md.dat", list(_COLUMNS.values()), [rows])
 
 
 def run(job: Job) -> None:
@@ -83,7 +82,7 @@ def run(job: Job) -> None:
     def solve(atoms: Atoms, step: int) -> Table:
         job.move(job.world.broadcast(placed_like(plan.model.structure, atoms)), step)
         job.converge(quiet=step > 0)
-        found[:] = [observe(job.solution.problem, job.solution.state)]
+        found[:] = [job.observe()]
         energy = found[0].free_energy / EV
         return {"energy": energy, "free_energy": energy, "forces": found[0].forces * ANGSTROM / EV}
 

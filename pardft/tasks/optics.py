@@ -9,7 +9,6 @@ import numpy as np
 from pardft.arrays import Array
 from pardft.errors import InputError
 from pardft.io.schema import Table
-from pardft.io.tables import write_table
 from pardft.planewave.orbitals import DOUBLE, Orbitals
 from pardft.response.velocity import velocities
 from pardft.scf.gaps import band_edges, filled_counts
@@ -173,6 +172,4 @@ def run(job: Job) -> None:
         dielectric.imag[:, *_PAIRS],
         results["joint_density_of_states"],
     ]
-    world.decide(
-        lambda: write_table(job.output.path / "optics.dat", headings, columns + [c.T for c in constants.values()])
-    )
+    job.write_table("optics.dat", headings, columns + [c.T for c in constants.values()])

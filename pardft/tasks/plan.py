@@ -71,6 +71,11 @@ class Plan:
         )
 
 
+def available_memory(world: Comm) -> float:
+    """The bytes that the poorest rank may use. Collective."""
+    return -world.max(-memory_per_rank(world.ranks_on_this_node()))
+
+
 def _refuse_if_too_large(source: Source, work: Workload, layout: Layout, available: float, cutoff: float) -> None:
     needed = peak_bytes(work, layout)
     if needed > available or max(work.shape) > MOST_POINTS_ON_AN_AXIS:
@@ -116,7 +121,7 @@ def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: 
     exchange = build_exchange(source, settings, model, kpoints, cutoff)
     density_cutoff = settings.basis.density_cutoff or 4 * cutoff
     history = settings.scf.history if settings.scf.mixing == "anderson" else 0
-    available = np.inf if ranks else -world.max(-memory_per_rank(world.ranks_on_this_node()))
+    available = np.inf if ranks else available_memory(world)
     ranks = ranks or world.size
     if layout and layout.ranks != ranks:
         raise InputError(f"--layout {layout} needs {layout.ranks} ranks, but the job has {ranks}; make them agree")

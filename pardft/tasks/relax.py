@@ -17,9 +17,8 @@ from pardft.crystal.structure import Structure
 from pardft.errors import InputError
 from pardft.io.results import describe_run
 from pardft.io.schema import Table
-from pardft.io.tables import write_table
 from pardft.io.trajectory import Relay, append_frame, as_atoms, placed_like
-from pardft.scf.observables import Observables, observe
+from pardft.scf.observables import Observables
 from pardft.tasks.job import Halt, Job
 from pardft.tasks.plan import Plan
 from pardft.tasks.scf import publish
@@ -68,7 +67,7 @@ class _Path:
     def solve(self, quiet: bool) -> Observables:
         job = self.job
         job.converge(min(job.plan.tolerance, (_FORCE_SHARE * self.keys.force) ** 2), quiet)
-        self.found = observe(job.solution.problem, job.solution.state)
+        self.found = job.observe()
         return self.found
 
     def _compute(self, structure: Structure, step: int) -> None:
@@ -141,7 +140,7 @@ def _record(path: _Path) -> Structure:
     job.results["relax"] = {"steps": len(path.rows) - 1, **dict(zip(_COLUMNS, columns, strict=True))}
     job.results |= {"cell": last.cell / ANGSTROM, "positions": last.positions / ANGSTROM}
     headings = ["step", *(heading for heading, _ in _COLUMNS.values())]
-    job.world.decide(lambda: write_table(job.output.path / "relax.dat", headings, [range(len(path.rows)), *columns]))
+    job.write_table("relax.dat", headings, [range(len(path.rows)), *columns])
     return last
 
 

@@ -18,6 +18,7 @@ from pardft.scf.state import State
 from pardft.tasks.plan import Plan
 from pardft.units import ANGSTROM, DEBYE, EV, GPA, RYDBERG
 
+_CLEAR_GAP, _MANY_KPOINTS = 0.5 * EV, 100
 _LARGEST_RIPPLE = 0.02  # 1/bohr³, which rivals the density in a bond; usual potentials at their cutoffs have 1e-4
 
 
@@ -116,7 +117,7 @@ def report_results(log: Log, model: Model, state: State, found: Observables) -> 
         log.item(f"{number:5} {species}", _row(force * ANGSTROM / EV))
     log()
     report_matrix(log, "Stress (GPa)", found.stress / GPA, 4)
-    log.item("Pressure (GPa)", _row([-np.trace(found.stress) / 3 / GPA], 4))
+    log.item("Pressure (GPa)", _row([found.pressure / GPA], 4))
 
 
 def warn_of_too_few_bands(log: Log, model: Model, state: State) -> None:
@@ -141,6 +142,12 @@ def warn_of_sharp_cores(log: Log, problem: KohnSham) -> None:
                 f"the partial core of {species} is too sharp for the density's grid, so energies and forces are "
                 "unreliable; raise basis.density_cutoff, or use a potential with a wider core"
             )
+
+
+def note_a_needlessly_fine_grid(log: Log, plan: Plan, found: Observables) -> None:
+    chosen = plan.settings.kpoints.grid is None and plan.settings.kpoints.points is None
+    if chosen and (found.band_gap or 0) > _CLEAR_GAP and len(plan.discretization.kpoints) > _MANY_KPOINTS:
+        log.note("the k-grid was chosen to suit a metal. With this gap a coarser one may do; see task = converge")
 
 
 def report_cost(log: Log, world: Comm, start: float) -> None:

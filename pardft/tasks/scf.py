@@ -2,14 +2,18 @@
 
 from pardft.io.results import describe_ground_state
 from pardft.io.schema import Table
-from pardft.scf.observables import Observables, observe
+from pardft.scf.observables import Observables
 from pardft.tasks.fields import write_fields
 from pardft.tasks.job import Halt, Job
-from pardft.tasks.report import report_results, warn_of_pulay_stress, warn_of_sharp_cores, warn_of_too_few_bands
+from pardft.tasks.report import (
+    note_a_needlessly_fine_grid,
+    report_results,
+    warn_of_pulay_stress,
+    warn_of_sharp_cores,
+    warn_of_too_few_bands,
+)
 from pardft.tasks.surface import describe_surface
-from pardft.units import EV, GPA
-
-_CLEAR_GAP, _MANY_KPOINTS = 0.5 * EV, 100
+from pardft.units import GPA
 
 
 def run(job: Job) -> None:
@@ -20,7 +24,7 @@ def ground_state(job: Job, tolerance: float | None = None, stage: int = 0) -> Ob
     """That of the plan."""
     job.begin(stage=stage)
     job.converge(tolerance, required=False)
-    found = observe(job.solution.problem, job.solution.state)
+    found = job.observe()
     publish(job, found)
     if not job.solution.state.converged:
         raise Halt(stopped=False)
@@ -38,10 +42,7 @@ def publish(job: Job, found: Observables) -> None:
     warn_of_pulay_stress(
         job.log, job.solution.problem, state, (1 if job.plan.settings.task == "vc-relax" else 10) * GPA
     )
-    keys = job.plan.settings.kpoints
-    chosen = keys.grid is None and keys.points is None
-    if chosen and (found.band_gap or 0) > _CLEAR_GAP and len(job.plan.discretization.kpoints.weights) > _MANY_KPOINTS:
-        job.log.note("the k-grid was chosen to suit a metal. With this gap a coarser one may do; see task = converge")
+    note_a_needlessly_fine_grid(job.log, job.plan, found)
     write_fields(job, found)
 
 

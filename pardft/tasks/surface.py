@@ -4,7 +4,6 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.io.schema import Table
-from pardft.io.tables import write_table
 from pardft.planewave.field import Field
 from pardft.scf.observables import Observables
 from pardft.tasks.job import Job
@@ -41,7 +40,7 @@ def describe_surface(job: Job, found: Observables) -> Table:
         "density": _planar_average(found.density, axis, places) * ANGSTROM**3,
     }
     headings = ["height (Å)", "electrostatic potential (eV)", "density (1/Å³)"]
-    job.world.decide(lambda: write_table(job.output.path / "potential.dat", headings, list(profile.values())))
+    job.write_table("potential.dat", headings, list(profile.values()))
     results: Table = {"planar_average": profile}
     if not has_vacuum or problem.model.charge or structure.is_open.sum() > structure.is_open[axis]:
         return results

@@ -15,7 +15,6 @@ from pardft.io.schema import Table
 from pardft.planewave.grid import least_shape
 from pardft.planewave.sphere import fft_size
 from pardft.response.ground import Ground
-from pardft.scf.observables import observe
 from pardft.tasks.job import Job
 from pardft.tasks.phonons.perturbed import field_response
 from pardft.tasks.plan import Plan
@@ -101,7 +100,7 @@ def frozen_phonons(job: Job, sizes: tuple[int, ...]) -> tuple[Callable[[Array], 
     """C as a function of the wave vectors that fit the supercell; and for a molecule, the derivatives of its dipole."""
 
     def measure(label: str) -> list[Array]:
-        found = observe(job.solution.problem, job.solution.state)
+        found = job.observe()
         return [found.forces + found.drift, np.zeros(3) if found.dipole is None else found.dipole]
 
     differences, (forces, dipoles) = _scan(job, f"force constants of the cell times {list(sizes)}", sizes, measure)

@@ -11,7 +11,7 @@ from pardft.crystal.modes import (
     raman_activities,
 )
 from pardft.io.schema import Table
-from pardft.io.tables import format_table, write_table
+from pardft.io.tables import format_table
 from pardft.tasks.job import Job
 from pardft.tasks.phonons.perturbed import FieldResponse
 from pardft.tasks.report import report_matrix
@@ -73,5 +73,5 @@ def describe_gamma(job: Job, masses: Array, constants: Array, known: Table, rama
         results["zero_point_energy"] = np.maximum(modes.frequencies, 0).sum() / 2 / EV
     log.heading("Modes at Gamma")
     log(format_table(list(columns), [np.round(column, 4) + 0.0 for column in columns.values()], 6))
-    job.world.decide(lambda: write_table(job.output.path / "phonons-gamma.dat", list(columns), list(columns.values())))
+    job.write_table("phonons-gamma.dat", list(columns), list(columns.values()))
     return results

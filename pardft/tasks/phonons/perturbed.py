@@ -8,13 +8,13 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.errors import InputError
-from pardft.parallel.machine import memory_per_rank
 from pardft.planewave.centred import BLOCK_SIZE
 from pardft.planewave.field import Field
 from pardft.response.ground import Ground
 from pardft.response.loop import Response, Step
 from pardft.response.patterns import displacement_patterns
 from pardft.tasks.job import Halt, Job
+from pardft.tasks.plan import available_memory
 
 _TOLERANCES = {"fast": 1e-8, "normal": 1e-10, "precise": 1e-11}
 _FUNCTIONS_AT_ONCE = 32  # perturbations times bands, which fills the kernels' lanes
@@ -30,7 +30,7 @@ def _prepare(job: Job, ground: Ground, q: Array, together: int) -> Response:
     response, work, layout = Response(ground, q), job.plan.workload, ground.problem.ranks.layout
     functions = (2 + 3 * together) * ground.state.bands + min(work.projectors, BLOCK_SIZE) + work.forms
     needed = 8 * work.coefficients * (1 + work.real) * functions * len(response.kpoints) * work.spins / layout.ranks
-    available = -job.world.max(-memory_per_rank(job.world.ranks_on_this_node()))
+    available = available_memory(job.world)
     if needed > available:
         raise InputError(
             f"the response at {len(response.kpoints)} k-points needs about {needed / 1e9:.3g} GB of memory on "

@@ -8,7 +8,6 @@ import numpy as np
 from pardft.arrays import Array
 from pardft.crystal.modes import normal_modes
 from pardft.io.schema import Table
-from pardft.io.tables import write_table
 from pardft.response.ground import Ground, obstacle_to_response
 from pardft.response.patterns import image_of_matrix, operations_between
 from pardft.tasks.build import masses_of
@@ -67,7 +66,7 @@ def _describe_listed(job: Job, masses: Array, points: Array, matrices: Array) ->
     for q, row in list(zip(shown, frequencies, strict=True))[: 1 if asked is None else None]:
         job.log.item(f"({', '.join(f'{x + 0.0:.4g}' for x in q)})", " ".join(f"{value:8.2f}" for value in row))
     headings = ["q1", "q2", "q3", *(f"{mode + 1} (1/cm)" for mode in range(frequencies.shape[1]))]
-    job.world.decide(lambda: write_table(job.output.path / "phonons.dat", headings, [shown, frequencies]))
+    job.write_table("phonons.dat", headings, [shown, frequencies])
     return {"qpoints": shown, "frequencies": frequencies}
 
 
