@@ -5,8 +5,8 @@ import re
 import sys
 from pathlib import Path
 
-from pardft.io.pwx.keywords import IGNORED, IGNORED_NAMELISTS, REFUSED, SUPPORTED
-from pardft.io.pwx.reader import IGNORED_CARDS, READ_CARDS
+from pardft.io.pwx.keywords import IGNORED, REFUSED, SUPPORTED
+from pardft.io.pwx.reader import READ_CARDS
 from pardft.io.pwx.syntax import CARDS
 from pardft.io.schema import all_keys
 
@@ -21,15 +21,11 @@ def keys():
 def keywords():
     yield "| | Supported | Ignored | Refused |\n|---|---|---|---|"
     for name in SUPPORTED:
-        groups = (
-            SUPPORTED[name].split(),
-            IGNORED[name].split() if name in IGNORED else ["the rest"],
-            REFUSED.get(name, ()),
-        )
+        ignored = IGNORED[name].split() if SUPPORTED[name] else ["all"]
+        groups = SUPPORTED[name].split(), ignored, REFUSED.get(name, ())
         yield f"| `&{name}` | " + " | ".join(", ".join(group) for group in groups) + " |"
-    yield "| " + ", ".join(f"`&{name}`" for name in IGNORED_NAMELISTS if name not in SUPPORTED) + " | | all | |"
-    refused = [card for card in CARDS if card not in READ_CARDS + IGNORED_CARDS]
-    yield "| Cards | " + " | ".join(", ".join(group) for group in (READ_CARDS, IGNORED_CARDS, refused)) + " |"
+    refused = [card for card in CARDS if card not in READ_CARDS]
+    yield f"| Cards | {', '.join(READ_CARDS)} | | {', '.join(refused)} |"
 
 
 stale = []

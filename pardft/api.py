@@ -16,7 +16,8 @@ from pardft.io.output import OutputFolder
 from pardft.io.schema import all_keys
 from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout
-from pardft.tasks.launch import Options, launch, output_folder
+from pardft.tasks.launch import launch, output_folder
+from pardft.tasks.start import Options
 
 _KEYS = dict(all_keys())
 

@@ -15,11 +15,11 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from pardft.api import dotted, one_thread
 from pardft.errors import InputError, NotConverged
-from pardft.io.inputs import complete
+from pardft.io.atoms import describe_atoms
+from pardft.io.inputs import complete, fill_in
 from pardft.io.log import Log
 from pardft.io.results import describe_ground_state
 from pardft.io.source import Source
-from pardft.io.structures import describe_atoms
 from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout
 from pardft.scf.loop import iterate
@@ -27,12 +27,15 @@ from pardft.scf.observables import observe
 from pardft.scf.populations import populations
 from pardft.scf.solution import Solution
 from pardft.tasks import report
+from pardft.tasks.doubts import warn_of_doubts
+from pardft.tasks.forecast import forecast_of
 from pardft.tasks.plan import Plan, make_plan
 from pardft.units import ANGSTROM
 
 _SAME_KPOINTS = 0.15  # the strain up to which the first k-grid is kept, so that energies stay smooth
 _SAME_BOX = 2.0  # Å by which a molecule may outgrow the box that it was given
 _SMALL_MOVE = 1.5  # bohr
+_OF_THE_SYSTEM = ("species", "spin", "total moment", "charge", "periodicity")
 
 
 class _NotConverged(NotConverged, SCFError):
@@ -76,12 +79,12 @@ class Pardft(Calculator, GetOutputsMixin):
         source, atoms = Source("Pardft", {}), atoms.copy()
         last = self._last[0] if self._last and self._last[0].model.elements == atoms.get_chemical_symbols() else None
         missing = ~atoms.cell.array.any(axis=1) & ~atoms.pbc
-        source.table["structure"] = structure = describe_atoms(atoms, "Pardft", source.notes)
+        described = describe_atoms(atoms, "Pardft", source.notes)
         if last and last.model.structure.periodic == tuple(atoms.pbc):
             old = last.model.structure.cell / ANGSTROM
             if (np.abs(atoms.cell.array - old)[missing] < _SAME_BOX).all():
                 atoms.cell[missing] = old[missing]
-                structure["cell"] = atoms.cell.tolist()
+                described["structure.cell"] = atoms.cell.tolist()
             strain = np.abs(np.linalg.solve(old, atoms.cell.array) - np.eye(3)).max()
             if strain < _SAME_KPOINTS and last.kpoints.grid:
                 source.set("kpoints.grid", list(last.kpoints.grid))
@@ -89,27 +92,24 @@ class Pardft(Calculator, GetOutputsMixin):
                 source.set("basis.fft_grid", list(last.discretization.shape))
         for key, value in dotted(self.parameters):
             source.set(key, value)
+        fill_in(source, described, "the atoms")
         return complete(source, Path())
 
     def _start(self, plan: Plan) -> Solution:
         """From the last solution, if that was for the same atoms and moments."""
         last, self._last = self._last, None
-        if not last or any(
-            plan.identity[name] != last[0].identity[name] for name in ("species", "spin", "periodicity")
-        ):
-            report.report_plan(self._log, plan)
+        if not last or any(plan.identity[name] != last[0].identity[name] for name in _OF_THE_SYSTEM):
+            report.report_plan(self._log, plan, forecast_of(plan))
             return plan.solution(self._world)
         (before, solution), structure = last, plan.model.structure
         near = np.abs(structure.positions - before.model.structure.positions).max() < _SMALL_MOVE
-        if (
-            near
-            and np.allclose(structure.cell, before.model.structure.cell, 0, 1e-12)
-            and plan.discretization.is_like(before.discretization)
-        ):
+        same_cell = np.allclose(structure.cell, before.model.structure.cell, 0, 1e-12)
+        if near and same_cell and plan.discretization.is_like(before.discretization):
             solution.move(structure)
             return solution
         new = plan.solution(self._world)
-        if structure.resembles(before.model.structure):
+        # After a jump, a magnet finds the state that a new calculator would.
+        if structure.resembles(before.model.structure) and ((near and same_cell) or not plan.model.has_many_states):
             new.state = solution.carried_to(new.problem)
         return new
 
@@ -133,11 +133,12 @@ class Pardft(Calculator, GetOutputsMixin):
                     f"no self-consistency in {solution.state.iteration} iterations; see scf.max_iterations"
                 )
             found = observe(solution.problem, solution.state)
+            known = len(log.warnings)
+            warn_of_doubts(log, solution.problem, solution.state, found)
             electrons = populations(solution).sum(axis=1) if plan.model.spins == 2 else np.zeros((len(self.atoms), 1))
         report.report_results(log, plan.model, solution.state, found)
-        report.warn_of_too_few_bands(log, plan.model, solution.state)
         if self._world.is_root and not log.active:
-            for warning in [*source.warnings, *plan.discretization.warnings, *log.warnings]:
+            for warning in [*source.warnings, *plan.discretization.warnings, *log.warnings[known:]]:
                 warnings.warn(warning, stacklevel=2)
         results, kpoints = describe_ground_state(plan.model, solution.state, found), plan.discretization.kpoints
         kept = ("energy", "free_energy", "forces", "dipole", "eigenvalues", "occupations")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -180,3 +181,19 @@ def assert_one_message(done, exit_code, *words):
     assert done.returncode == exit_code, done.stderr
     assert done.stderr.count("pardft: error") == 1 and "Traceback" not in done.stderr, done.stderr
     assert all(word in done.stderr for word in words), done.stderr
+
+
+FAULTS = DATA / "faults"  # inputs that once gave a wrong result, or were refused without need
+
+
+def run_fault(name, folder, shared=None, **changes):
+    """One of those, with other people's pseudopotentials from `shared`, or else with the tests' own."""
+    text = (FAULTS / name).read_text()
+    if shared:
+        text = text.replace("../pseudos", str(shared / "pseudos"))
+    else:
+        text = re.sub(r"(\w+)\.[\w-]+\.UPF", r"\1.gth", text.replace("../pseudos/formats", str(PSEUDOS)))
+    folder.mkdir(exist_ok=True)
+    (folder / name).write_text(text)
+    settings = {key.replace("__", "."): value for key, value in changes.items()}
+    return run(folder / name, settings, output=folder / "out", quiet=True, comm=Comm().mpi)

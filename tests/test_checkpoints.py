@@ -1,12 +1,16 @@
 """Checkpoints across layouts and drivers."""
 
+import errno
+import fcntl
+import os
 import shutil
 from itertools import islice, pairwise
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-from support import ALUMINIUM, DATA, MAGNET, SILICON, WATER, converge, layouts, need, set_up, solve, source_of
+from support import ALUMINIUM, DATA, MAGNET, SILICON, WATER, converge, layouts, need, set_up, solve, source_of, task
 
 from pardft.errors import InputError, PardftError
 from pardft.io import store
@@ -167,3 +171,33 @@ def test_a_write_that_is_silently_lost_does_not_replace_the_old_file(tmp_path, m
     with pytest.raises(PardftError, match="did not read back"):
         save(run, tmp_path / "c.h5")
     assert (tmp_path / "c.h5").read_bytes() == before and len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize("number", [errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS])
+def test_a_file_system_that_cannot_reserve_space(number, tmp_path, monkeypatch):
+    def refuse(*arguments):
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr(os, "posix_fallocate", refuse)
+    assert verified_summary(save(partly(SILICON, 1), tmp_path / "c.h5"), Comm())["iteration"] == 1
+
+
+def test_space_is_reserved_in_a_way_that_the_c_library_can_emulate(tmp_path, monkeypatch):
+    """Where the kernel cannot, glibc reads and writes the blocks itself, which a file opened to append forbids."""
+    flags = []
+    monkeypatch.setattr(os, "posix_fallocate", lambda file, *_: flags.append(fcntl.fcntl(file, fcntl.F_GETFL)))
+    save(partly(SILICON, 1), tmp_path / "c.h5")
+    assert flags and all(flag & os.O_ACCMODE == os.O_RDWR and not flag & os.O_APPEND for flag in flags)
+
+
+@pytest.mark.mpi
+def test_a_folder_that_some_ranks_do_not_see_is_refused_at_the_start(common_path, monkeypatch):
+    """The same relative path leads each rank to a folder of its own, as on the local disks of several nodes."""
+    world = Comm.world()
+    (own := common_path / str(world.rank)).mkdir()
+    monkeypatch.chdir(own)
+    monkeypatch.setattr("pardft.io.output._PATIENCE", 0.2)
+    with pytest.raises(InputError, match="output folder out is local to a node: rank 1"):
+        task(Path("out"), SILICON, world)
+    if world.is_root:
+        assert [path.name for path in Path("out").iterdir()] == ["input.toml"]

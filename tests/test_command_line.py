@@ -206,3 +206,28 @@ def test_runs_that_are_killed_end_with_the_right_energy():
 def test_the_demo_gives_silicon_s_gap(tmp_path):
     assert pardft(ROOT / "examples" / "silicon.toml", "--output", tmp_path, ranks=2).returncode == 0
     assert 0.56 < results_in(tmp_path)["band_gap"] < 0.75  # 0.6 eV in PBE, at a k-point that the grid misses
+
+
+def test_mpi_is_started_for_one_thread():
+    program = "import pardft.parallel.comm as c; print(c.MPI.Query_thread() == c.MPI.THREAD_FUNNELED)"
+    assert pardft(program=("-c", program)).stdout.strip() == "True"
+
+
+def test_a_run_s_folder_stands_for_its_checkpoint(finished, tmp_path):
+    done = pardft(finished, "--output", tmp_path)
+    assert "continuing" in done.stdout
+    assert results_in(tmp_path)["free_energy"] == pytest.approx(results_in(finished)["free_energy"], abs=1e-6)
+
+
+@pytest.mark.parametrize("mode", ["", "machine"])
+def test_the_setup_says_so_if_the_machine_s_mpi_may_not_be_started(mode, tmp_path):
+    """With stand-ins for Python, and for an mpirun that a login node forbids."""
+    for name, body in {".venv/bin/python": 'echo "$@" >> calls', "bin/mpirun": "exit 1"}.items():
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
+    env = ENVIRONMENT | {"PATH": f"{tmp_path / 'bin'}:/usr/bin:/bin", "PARDFT_MPI": mode}
+    done = subprocess.run(["bash", tmp_path / "scripts" / "make-venv"], env=env, capture_output=True, text=True)
+    takes_wheel = "install mpich" in (tmp_path / "calls").read_text()
+    assert (takes_wheel, "PARDFT_MPI=machine make setup" in done.stderr) == (not mode, not mode)

@@ -137,7 +137,7 @@ def test_libxc_s_pbe0_is_the_built_in_one():
         ({"exchange__fraction": 0.3}, "not supported with pbe"),
         ({"xc": "pbe0", "exchange__grid": [3, 1, 1]}, "must divide"),
         ({"hubbard__u": {"Fe": 3}}, "no species Fe"),
-        ({"hubbard__u": {"Si-3d": 3}}, "no orbital 3d; choose from 3s, 3p"),
+        ({"hubbard__u": {"Si-3d": 3}}, "no orbital 3d; .* one of 3s, 3p"),
     ],
 )
 def test_what_is_not_supported_is_refused_by_name(changes, message):

@@ -54,6 +54,8 @@ def test_times(written, seconds):
         ("xc=b97", "'b97' is not supported"),
         ("task=gw", "'gw' is not supported"),
         ("xc", "KEY=VALUE"),
+        ("ecutwfc=40", 'key for that is basis.cutoff, as in basis.cutoff="40 Ry"'),
+        ("ENCUT=400", 'basis.cutoff="400 eV"'),
         ("pseudopotentials.files.Si=none.upf", "none.upf was not found"),
     ],
 )
@@ -73,6 +75,16 @@ def test_however_it_was_saved(name, encoding, tmp_path):
         ase.io.write(clean, bulk("Si"))
     saved.write_bytes(clean.read_text().rstrip().replace("  ", " \t").replace("\n", "\r\n").encode(encoding))
     assert not differences(plan_of(saved).identity, plan_of(clean).identity)
+
+
+@pytest.mark.parametrize("written", ["4,4,3", "4 4 3", "4x4x3", "(4, 4, 3)", "[4, 4, 3]"])
+def test_a_list_on_the_command_line_needs_no_brackets(written):
+    assert plan_of(EXAMPLE, f"kpoints.grid={written}").kpoints.grid == (4, 4, 3)
+
+
+def test_a_bare_cutoff_that_was_likely_meant_in_rydbergs():
+    assert 'write "40 Ry"' in str(plan_of(EXAMPLE, "basis.cutoff=40").source.warnings)
+    assert not plan_of(EXAMPLE, "basis.cutoff=40eV").source.warnings
 
 
 def test_relative_paths_are_tried_from_here_and_then_from_the_input(tmp_path, monkeypatch):

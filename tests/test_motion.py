@@ -116,7 +116,8 @@ def test_constraints_and_velocities_come_from_the_structure_file(tmp_path):
     )
     atoms.set_constraint(FixScaled(2, (True, False, False)))
     write(tmp_path / "POSCAR", atoms)
-    assert "constraints are ignored" in read_input(tmp_path / "POSCAR", [], None).warnings[0]
+    (row,) = read_input(tmp_path / "POSCAR", [], None).settings().structure.fixed_directions
+    assert row[0] == 3 and atoms.cell[1:] @ row[1:] == pytest.approx([0, 0], abs=1e-12)
     atoms.set_constraint()
     atoms.set_velocities(np.eye(3))
     write(tmp_path / "moving.extxyz", atoms)

@@ -246,3 +246,9 @@ def test_every_sample_file(shared):
         else:
             pseudo = parse_pseudopotential(read_text(path), path.name)
             assert pseudo.element == re.split("[.-]", path.name)[0] and pseudo.functional.islower()
+
+
+def test_gipaw_data_in_a_norm_conserving_file_is_no_paw(shared):
+    text = (shared / "pseudos" / "formats" / "C.v1.UPF").read_text()
+    gipaw = "<PP_PAW>\n<PP_PAW_FORMAT_VERSION>\n 0.1\n</PP_PAW_FORMAT_VERSION>\n</PP_PAW>\n"
+    assert (parse_pseudopotential(text + gipaw, "C").local == parse_pseudopotential(text, "C").local).all()

@@ -11,7 +11,7 @@ from support import DATA, PSEUDOS, converge, set_up
 
 from pardft.errors import InputError
 from pardft.io.inputs import read_input
-from pardft.io.pwx.keywords import IGNORED, IGNORED_NAMELISTS, REFUSED, SUPPORTED
+from pardft.io.pwx.keywords import keywords_of
 from pardft.io.pwx.reader import read_pwx
 from pardft.io.pwx.syntax import arithmetic
 from pardft.parallel.comm import Comm
@@ -64,6 +64,17 @@ SPELLINGS = {
         "ATOMIC_S", "&ions upscale=9/\nATOMIC_S"
     ),
     "old ends": lambda t: t.replace("\n/", "\n&end"),
+    "text after the end": lambda t: t.replace("\n/\n", "\n/ that's all\n"),
+    "a repeated namelist": lambda t: t.replace("ATOMIC_S", "&electrons\n conv_thr = 1\n/\nATOMIC_S"),
+    "other programs' namelists": lambda t: t + "&DOS\n degauss = 1, fildos = 'a/b'\n/\n&bands lsym = .false. /\n",
+    "empty values": lambda t: t.replace("nat", "nbnd = , celldm = , , 2*\n tot_charge =\n nat"),
+    "brackets": lambda t: t.replace("crystal", "[crystal]").replace(" automatic", " {Automatically}"),
+    "repeats": lambda t: t.replace("2 2 2 1 1 1", "3*2 3*1"),
+    "logicals": lambda t: t.replace("nat", "nosym = .Falsch., noinv = fAlSe, nat"),
+    "an index above ntyp": lambda t: t.replace("nat", "starting_magnetization(3) = 0, Hubbard_U(2) = 4, nat"),
+    "nr3 alone": lambda t: t.replace("nat", "nr3 = 30, nat"),
+    "a low ecutrho": lambda t: t.replace("nat", "ecutrho = 30, nat"),
+    "keywords of cp.x": lambda t: t.replace("conv_thr", "emass = 400, conv_thr"),
 }
 
 
@@ -118,11 +129,9 @@ def test_every_keyword_of_the_input_description_is_known():
     """ASE carries the list of Quantum ESPRESSO's INPUT_PW."""
     from ase.io.espresso_namelist.keys import pw_keys
 
-    for namelist in IGNORED:
-        groups = SUPPORTED[namelist].split(), IGNORED[namelist].split(), list(REFUSED[namelist])
-        known = [name for group in groups for name in group]
-        assert set(pw_keys[namelist]) <= set(known) and len(known) == len(set(known))
-    assert set(pw_keys) <= {*SUPPORTED, *IGNORED_NAMELISTS}
+    for namelist, names in pw_keys.items():
+        known = keywords_of(namelist)
+        assert set(names) <= set(known) and len(known) == len(set(known))
 
 
 @pytest.mark.parametrize(
@@ -148,7 +157,12 @@ def test_ignored_keywords_are_listed():
     ("text", "message"),
     [
         (with_system("noncolin = .true."), "line 9: noncolin = .true. is not supported"),
-        (with_system("Hubbard_U(2) = 4"), "index above ntyp"),
+        (with_system("Hubbard_J(1,1) = 4, Hubbard_J(1,2) = 0"), "hubbard_j = 4 is not supported"),
+        (CLEAN + "&cell\n pressure = 100\n/\n", "unknown keyword pressure; did you mean 'press'"),
+        (CLEAN + "&ions\n temp = 100\n/\n", "unknown keyword temp; did you mean 'tempw'"),
+        (CLEAN.replace("&electrons", "&electron"), "did you mean 'electrons'"),
+        (CLEAN.replace("1e-8\n/", "1e-8\n/\n nbnd = 8"), "nbnd stands after the /"),
+        (CLEAN.replace("'scf'", "'scf', pseudo_dir = /home/me"), "quote paths"),
         (with_system("Hubbard_U(1) = 4"), "no effect without lda_plus_u"),
         (with_system("assume_isolated = 'esm'"), "assume_isolated"),
         (with_system("occupations = 'tetrahedra_opt'"), "tetrahedra_opt"),

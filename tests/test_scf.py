@@ -169,7 +169,6 @@ def test_smearing_that_overshoots_leaves_an_insulator_as_it_is(name):
         ({"occupations__bands": 3}, "3 bands cannot hold"),
         ({"occupations__bands": 500}, "500 bands need more than the .* plane waves"),
         ({"occupations": {"values": [[2, 2, 2, 1]]}}, "add up to 7"),
-        ({"basis__fft_grid": [8, 8, 8]}, "must be at least"),
         ({"basis__density_cutoff": "10 Ha"}, "below four times"),
         ({"basis__cutoff": "20000 Ha"}, "GB of memory.*cutoff"),
         ({"basis__cutoff": "1e40 Ha"}, "GB of memory.*cutoff"),

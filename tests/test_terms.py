@@ -22,7 +22,6 @@ from pardft.scf.model import Model
 from pardft.scf.problem import KohnSham, occupied
 from pardft.terms.dispersion import D3
 from pardft.terms.ewald import Ewald
-from pardft.terms.exchange import Sources
 from pardft.terms.hubbard import HubbardShells
 from pardft.terms.interaction import ExchangeSampling
 from pardft.terms.term import Electrons
@@ -81,7 +80,7 @@ def contributions(case, ranks, positions=POSITIONS, strain=0.0, shift=0.0):
 
     slopes = []
     if problem.exchange:  # on the span of the orbitals, the compressed operator is the whole one
-        renew(problem.exchange, Sources(orbitals, fractions), orbitals)
+        renew(problem.exchange, problem.exchange.sources(orbitals, fractions), orbitals)
     for term in problem.terms:
         alone = KohnSham.__new__(KohnSham)
         vars(alone).update(vars(problem), terms=[term])

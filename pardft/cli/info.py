@@ -3,6 +3,7 @@
 import json
 from argparse import Namespace
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
@@ -48,6 +49,15 @@ def _installation() -> Table:
     }
 
 
+def _has_finished(path: Path, summary: Table) -> bool | None:
+    """Whether the whole task has. Of a checkpoint that does not say so, the results beside it may."""
+    if "finished" in summary or summary["identity"].get("task", "scf") == "scf" or not summary["converged"]:
+        return bool(summary.get("finished", summary["converged"]))
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return bool(json.loads(OutputFolder(path.parent).results.read_bytes())["converged"])
+    return None
+
+
 def _checkpoint(path: Path, world: Comm) -> Table:
     summary = verified_summary(path, world)
     identity = summary["identity"]
@@ -60,13 +70,15 @@ def _checkpoint(path: Path, world: Comm) -> Table:
         "format_version": version,
         "written_by": f"pardft {summary['pardft_version']}",
         "atoms": " ".join(f"{count} {species}" for species, count in Counter(identity["species"]).items()),
+        "task": identity.get("task", "scf").split()[0],
         "functional": identity["functional"],
         "cutoff_eV": round(identity["cutoff"][0] / EV, 3),
         "spins": spins,
         "kpoints": kpoints,
         "bands": summary["bands"],
         "iteration": summary.get("steps", summary["iteration"]),  # job scripts watch this for progress
-        "converged": summary["converged"],
+        "converged": _has_finished(path, summary),
+        "stands_at": "the end" if _has_finished(path, summary) else summary.get("where"),
         "free_energy_eV": summary["free_energy"] and summary["free_energy"] / EV,
         "error_eV": summary["error"] and summary["error"] / EV,
     }

@@ -5,19 +5,24 @@ import re
 import shlex
 import sys
 from argparse import Namespace
+from copy import deepcopy
 from importlib.resources import files
-from math import ceil, inf
+from math import ceil
 
 from pardft.cli.run import seconds_of
 from pardft.errors import InputError
 from pardft.io.inputs import read_input
+from pardft.io.log import Log
+from pardft.io.output import OutputFolder
 from pardft.parallel.comm import Comm, library_version
-from pardft.scf.memory import checkpoint_bytes, peak_bytes
-from pardft.scf.performance import best_layout, sensible_ranks
-from pardft.tasks.launch import output_folder
-from pardft.tasks.plan import make_plan
+from pardft.scf.memory import checkpoint_bytes
+from pardft.scf.performance import USUAL_MEMORY, sensible_ranks
+from pardft.tasks.forecast import Forecast
+from pardft.tasks.launch import input_file, output_folder
+from pardft.tasks.start import Options, start_of, task_of
 
 _HEADROOM = 1.4  # over the estimate of memory, which is good to a quarter
+_WITHOUT_ELECTRONS = 500e6  # bytes, for a task that solves no ground state
 
 
 def fill_template(**values: object) -> str:
@@ -26,25 +31,44 @@ def fill_template(**values: object) -> str:
     return re.sub(r"@([A-Z]+)@", lambda match: str(values[match[1].lower()]), template)
 
 
+def _needs(arguments: Namespace) -> tuple[int, float, float, str]:
+    """The ranks of the whole task, the bytes of each and of the checkpoint, and the title."""
+    path = input_file(arguments.input)
+    source = read_input(path, arguments.set, arguments.pseudo_dir)
+    task, output = task_of(source), OutputFolder(output_folder(path, arguments.output))
+    if hasattr(task, "run_without_electrons"):
+        task.run_without_electrons(source, None, Log(False))
+        return 1, _WITHOUT_ELECTRONS, 0.0, source.settings().title
+
+    def forecast_for(ranks: int) -> Forecast:
+        plan = start_of(deepcopy(source), Options(path, dry_run=True, ranks=ranks), output, Comm()).plan
+        return task.forecast(plan)  # type: ignore[no-any-return]
+
+    ranks = arguments.ranks or sensible_ranks(forecast_for(1).largest)
+    forecast = forecast_for(ranks)
+    while not arguments.ranks and forecast.peak_bytes > USUAL_MEMORY:  # more ranks, while those share it out
+        if (doubled := forecast_for(2 * ranks)).peak_bytes > 0.75 * forecast.peak_bytes:
+            break
+        ranks, forecast = 2 * ranks, doubled
+    return ranks, forecast.peak_bytes, checkpoint_bytes(forecast.largest), source.settings().title
+
+
 def execute(arguments: Namespace, world: Comm, start: float) -> int:
     minutes = ceil(seconds_of("--time", arguments.time + "min" * arguments.time.isdigit()) / 60)
     if minutes < 1:
         raise InputError("--time: give at least a minute")
-    source = world.decide(lambda: read_input(arguments.input, arguments.set, arguments.pseudo_dir))
-    plan = make_plan(source, world, ranks=arguments.ranks or 1)
-    ranks = arguments.ranks or sensible_ranks(plan.workload)
+    ranks, memory, checkpoint, title = world.decide(lambda: _needs(arguments))
     words = [os.path.abspath(arguments.input), *(f"--set={assignment}" for assignment in arguments.set)]
     if arguments.pseudo_dir:
         words.append(f"--pseudo-dir={os.path.abspath(arguments.pseudo_dir)}")
     script = fill_template(
         # SLURM reads its directives by rules of its own, so only harmless characters go there.
-        name=re.sub(r"[^A-Za-z0-9_.+-]+", "_", plan.settings.title or arguments.input.stem)[:40].strip("_-")
-        or "pardft",
+        name=re.sub(r"[^A-Za-z0-9_.+-]+", "_", title or arguments.input.stem)[:40].strip("_-") or "pardft",
         nodes=ceil(ranks / arguments.ranks_per_node),
         ranks=ranks,
-        memory=ceil(_HEADROOM * peak_bytes(plan.workload, best_layout(plan.workload, ranks, inf)) / 2**20) + 100,
+        memory=ceil(_HEADROOM * memory / 2**20) + 100,
         time=f"{minutes // 60}:{minutes % 60:02}:00",
-        warning=min(60 + ceil(checkpoint_bytes(plan.workload) / 50e6), 15 * minutes, 65535),
+        warning=min(60 + ceil(checkpoint / 50e6), 15 * minutes, 65535),
         pardft=shlex.join([sys.executable, "-m", "pardft"]),
         output=shlex.quote(os.path.abspath(output_folder(arguments.input, arguments.output))),
         arguments=shlex.join(words),

@@ -13,7 +13,8 @@ from pardft.io.values import DURATION
 from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout
 from pardft.parallel.machine import slurm_time_left
-from pardft.tasks.launch import Options, launch
+from pardft.tasks.launch import launch
+from pardft.tasks.start import Options
 
 _SLURM_MARGIN = 30.0  # seconds; SLURM's clock and the tear-down of a job are not ours to time
 

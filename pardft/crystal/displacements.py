@@ -16,13 +16,14 @@ class Displacement(NamedTuple):
 
 
 class Differences:
-    """For the first `home` atoms of a structure, such as those of one cell in a supercell."""
+    """For the first atoms of a structure, those *at home*, such as the atoms of one cell in a supercell."""
 
-    def __init__(self, structure: Structure, symmetry: Symmetry, home: int, step: float) -> None:
-        self.structure, self.symmetry, self.home = structure, symmetry, home
+    def __init__(self, structure: Structure, symmetry: Symmetry, moving: Array, step: float) -> None:
+        """`moving` says for each atom at home whether it is to be displaced. The symmetry must keep that."""
+        self.structure, self.symmetry, self.moving, self.home = structure, symmetry, moving, len(moving)
         self.displacements: list[Displacement] = []
         covered: set[int] = set()
-        for atom in (atom for atom in range(home) if atom not in covered):
+        for atom in (atom for atom in np.flatnonzero(moving).tolist() if atom not in covered):
             moves = list(self._moves(atom))
             covered |= {image for image, _ in moves}
             site, reached = (
@@ -54,6 +55,7 @@ class Differences:
                 moved = operation.cartesian(self.structure) @ vector
                 moments[target] += np.outer(moved, moved)
                 sums[target] += np.multiply.outer(moved, image(operation, value))
+        moments[~self.moving] = np.eye(3)  # their derivatives are left at zero
         return np.einsum("sab,sb...->sa...", np.linalg.inv(moments), sums)
 
     def of_forces(self, values: list[Array]) -> Array:

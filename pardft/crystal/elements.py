@@ -10,6 +10,16 @@ SYMBOLS = (  # noqa: SIM905
 ).split()
 
 
+def _from_to(*ends: str) -> tuple[str, ...]:
+    runs = zip(map(SYMBOLS.index, ends[::2]), map(SYMBOLS.index, ends[1::2]), strict=True)
+    return tuple(symbol for first, last in runs for symbol in SYMBOLS[first : last + 1])
+
+
+D_BLOCK = _from_to("Sc", "Zn", "Y", "Cd", "La", "La", "Hf", "Hg", "Ac", "Ac")
+F_BLOCK = _from_to("Ce", "Lu", "Th", "Lr")
+ISOTOPES = {"D": 2.014102, "T": 3.016049}  # of hydrogen, with their masses in daltons
+
+
 def element_of(label: str) -> str | None:
     """The element that a species label such as `Fe1`, `FE_up` or `Ow` starts with."""
     letters = re.match(r"[A-Za-z]*", label)[0].capitalize()  # type: ignore[index]

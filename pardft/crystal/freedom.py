@@ -1,6 +1,8 @@
-"""What may move in a relaxation, and a guess at how stiff it is."""
+"""What may move, and a guess at how stiff it is."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,15 +28,67 @@ def allowed_strains(structure: Structure, kind: str) -> Array:
     return vectors[:, values > 2 - 1e-9] @ vectors[:, values > 2 - 1e-9].T
 
 
+def _span(rows: Array) -> Array:
+    """Orthonormal rows with the same span."""
+    _, sizes, directions = np.linalg.svd(np.vstack([rows, np.zeros(3)]))
+    return directions[: np.count_nonzero(sizes > 1e-6 * max(sizes[0], 1e-3))]
+
+
 @dataclass(frozen=True, eq=False)
 class Freedom:
-    axes: Array  # (atoms, 3) whether each atom may move along x, y and z
+    projectors: Array  # (atoms, 3, 3) onto the directions in which each atom may move
     strains: Array | None = None  # the projector onto those that the cell may have
+
+    @staticmethod
+    def without(directions: Sequence[Sequence[Array]], strains: Array | None = None) -> "Freedom":
+        """From the Cartesian directions along which each atom is fixed."""
+        fixed = [_span(np.reshape(rows, (-1, 3))) if len(rows) else np.zeros((0, 3)) for rows in directions]
+        projectors = np.array([np.eye(3) - rows.T @ rows for rows in fixed])
+        along_axes = np.abs(projectors - projectors.round()).max(axis=(1, 2)) < 1e-7
+        projectors[along_axes] = projectors[along_axes].round() + 0.0
+        return Freedom(projectors, strains)
+
+    @cached_property
+    def counts(self) -> Array:
+        """In how many directions each atom may move."""
+        return np.rint(np.trace(self.projectors, axis1=1, axis2=2)).astype(int)
+
+    @property
+    def fixes_atoms(self) -> bool:
+        return bool((self.counts < 3).any())
+
+    @cached_property
+    def oblique(self) -> Array:
+        """The atoms that are fixed along other directions than x, y and z."""
+        return np.flatnonzero((self.projectors != self.projectors.round()).any(axis=(1, 2)))
+
+    @property
+    def fixed_axes(self) -> Array:
+        """(atoms, 3) whether each cannot move at all along x, y and z."""
+        return np.einsum("naa->na", self.projectors) < 1e-12
+
+    def fixed_rows(self, atom: int) -> Array:
+        """Orthonormal directions along which an atom is fixed."""
+        return _span(np.eye(3) - self.projectors[atom])
+
+    def free_rows(self, atom: int) -> Array:
+        return _span(self.projectors[atom])
+
+    def project(self, vectors: Array) -> Array:
+        """What is left of a force or a move of each atom (atoms, 3)."""
+        return np.einsum("nab,nb->na", self.projectors, vectors)
+
+    def deformed(self, deformation: Array) -> "Freedom":
+        """After the cell became cell @ deformation. Oblique directions follow it, as fractional coordinates do."""
+        normals = np.linalg.inv(deformation).T
+        directions = [self.fixed_rows(atom) for atom in range(len(self.counts))]
+        for atom in self.oblique:
+            directions[atom] = directions[atom] @ normals
+        return Freedom.without([list(rows) for rows in directions], self.strains)
 
     def is_kept_by(self, structure: Structure, operation: Operation) -> bool:
         matrix = operation.cartesian(structure)
-        moved = self.axes[operation.images(structure)][:, :, None] * matrix
-        if np.abs(moved - matrix * self.axes[:, None, :]).max() > 1e-4:
+        if np.abs(self.projectors[operation.images(structure)] @ matrix - matrix @ self.projectors).max() > 1e-4:
             return False
         on_strains = np.kron(matrix, matrix)
         return self.strains is None or np.allclose(on_strains @ self.strains, self.strains @ on_strains, atol=1e-4)
@@ -58,8 +112,10 @@ class Freedom:
             total[atom, :, count:] -= np.einsum("nab,nc->abc", springs, levers)
             total[count:, :, count:] += np.einsum("nab,nc,nd->acbd", springs, levers, levers) / 2
         total[count:, :, :count] = total[:count, :, count:].transpose(2, 3, 0, 1)
+        for atom in np.flatnonzero(self.counts < 3).tolist():
+            total[atom] = np.tensordot(self.projectors[atom], total[atom], 1)
+            total[:, :, atom] = total[:, :, atom] @ self.projectors[atom]
         matrix = total.reshape(3 * count + 9, -1)
-        matrix *= np.outer(*2 * [np.append(self.axes, np.ones(9))])
         if self.strains is None:
             matrix = matrix[:-9, :-9]
         else:

@@ -63,3 +63,15 @@ def rotated_copies(kpoints: KPoints, rotations: Array) -> KPoints:
     points = np.concatenate([kpoints.points, *(few.points @ rotation for rotation in rotations)])
     weights = np.concatenate([np.zeros(len(kpoints)), np.tile(few.weights, len(rotations)) / len(rotations)])
     return irreducible(KPoints(points, weights), np.eye(3, dtype=int)[None])
+
+
+def keeps(kpoints: KPoints, rotation: Array) -> bool:
+    """Whether a rotation turns the points, with their weights, into themselves or their opposites."""
+
+    def weights_by_label(points: Array) -> tuple[Array, Array]:
+        labels, member = np.unique(np.minimum(labels_of(points), labels_of(-points)), return_inverse=True)
+        return labels, np.bincount(member, kpoints.weights)
+
+    labels, weights = weights_by_label(kpoints.points)
+    turned_labels, turned_weights = weights_by_label(kpoints.points @ rotation)
+    return np.array_equal(labels, turned_labels) and np.allclose(weights, turned_weights, 1e-9, 0)

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pardft.arrays import Array
+from pardft.crystal.freedom import Freedom
 from pardft.crystal.structure import Structure
 
 
 class Modes(NamedTuple):
     frequencies: Array  # rising; an unstable mode's is negative
     displacements: Array  # (modes, atoms, 3), the eigenvectors over the roots of the masses
+    is_rigid: Array  # whether each only shifts or turns the whole
 
 
 def _rigid_motions(structure: Structure, roots: Array) -> Array:
@@ -26,17 +28,29 @@ def _rigid_motions(structure: Structure, roots: Array) -> Array:
     return rows[sizes > 1e-3 * sizes[0]]
 
 
-def normal_modes(structure: Structure, masses: Array, constants: Array, at_gamma: bool) -> Modes:
-    """At Gamma, rigid motions are projected out, and so have no frequency."""
+def _free_motions(freedom: Freedom) -> Array:
+    """Orthonormal rows (motions, 3N)."""
+    one_atom = np.eye(len(freedom.counts))
+    return np.vstack([np.kron(row, freedom.free_rows(atom)) for atom, row in enumerate(one_atom)])
+
+
+def normal_modes(structure: Structure, masses: Array, constants: Array, at_gamma: bool, freedom: Freedom) -> Modes:
+    """One for each direction in which an atom is free. If all are, the rigid motions at Gamma have no frequency."""
     roots = np.repeat(np.sqrt(masses), 3)
     matrix = (constants + constants.conj().T) / (2 * np.outer(roots, roots))
-    if at_gamma:
+    matrix = matrix.real if at_gamma else matrix
+    rigid, moving = np.zeros((0, len(roots))), np.eye(len(roots))
+    if freedom.fixes_atoms:
+        moving = _free_motions(freedom)
+    elif at_gamma:
         rigid = _rigid_motions(structure, roots)
-        rest = np.eye(len(roots)) - rigid.T @ rigid
-        matrix = rest @ matrix.real @ rest
-    squares, vectors = np.linalg.eigh(matrix)
+        moving = np.linalg.svd(rigid)[2][len(rigid) :]
+    squares, vectors = np.linalg.eigh(moving @ matrix @ moving.T)
+    squares = np.concatenate([np.zeros(len(rigid)), squares])
     squares[np.abs(squares) < 1e-13 * max(np.abs(squares).max(), 1e-6)] = 0
-    return Modes(np.sign(squares) * np.sqrt(np.abs(squares)), (vectors.T / roots).reshape(len(roots), -1, 3))
+    order = np.argsort(squares, kind="stable")
+    displacements = (np.vstack([rigid, vectors.T @ moving]) / roots).reshape(len(squares), -1, 3)
+    return Modes((np.sign(squares) * np.sqrt(np.abs(squares)))[order], displacements[order], order < len(rigid))
 
 
 def mode_charges(modes: Modes, born: Array) -> Array:

@@ -15,6 +15,8 @@ from pardft.crystal.symmetry import lattice_rotations
 from pardft.errors import InputError, suggestion
 from pardft.units import ANGSTROM
 
+_ROUNDING = 0.003 * ANGSTROM  # how far from its ideal a lattice may be that is typed to three decimals
+
 
 class KPath(NamedTuple):
     points: Array  # (n, 3) in reciprocal lattice vectors
@@ -22,7 +24,15 @@ class KPath(NamedTuple):
     labels: dict[int, str]  # by the index of the point
 
 
-def _standard(structure: Structure) -> tuple[str, dict[str, Array]]:
+def _ideal(cell: Array) -> Array:
+    """With the lengths and angles of the lattice that it was rounded from."""
+    rotations = lattice_rotations(Structure(cell * ANGSTROM, (), np.zeros((0, 3))), _ROUNDING)
+    metric = np.mean(rotations.swapaxes(1, 2) @ (cell @ cell.T) @ rotations, axis=0)
+    return cell if np.allclose(metric, cell @ cell.T, 0, 1e-9) else np.linalg.cholesky(metric)
+
+
+def _standard(structure: Structure, as_typed: bool = False) -> tuple[str, dict[str, Array]]:
+    """The usual path and the special points, of the ideal lattice unless they are to be of the cell `as_typed`."""
     from ase.cell import Cell
 
     if sum(structure.periodic) == 1:
@@ -32,6 +42,8 @@ def _standard(structure: Structure) -> tuple[str, dict[str, Array]]:
     cell = structure.cell[order] / ANGSTROM
     if not all(structure.periodic):
         cell = np.pad(np.linalg.cholesky(cell[:2] @ cell[:2].T), (0, 1))
+        cell[2, 2] = 10 * np.abs(cell).sum()  # so long that no rotation mixes it with the others
+    cell = (cell if as_typed else _ideal(cell)) * np.array(structure.periodic)[order, None]
     path = Cell(cell).bandpath(npoints=0, pbc=sorted(structure.periodic, reverse=True))
     return path.path, {name: point[np.argsort(order)] for name, point in path.special_points.items()}
 
@@ -46,9 +58,12 @@ def through_corners(structure: Structure, text: str | None, named: Mapping[str, 
     if not any(structure.periodic):
         raise InputError("a structure that is not periodic has no path through the Brillouin zone; use task = scf")
     usual, special = _standard(structure)
-    special |= named
     runs = parse_path_string((text or usual).replace("Γ", "G").replace(" ", "").replace("-", "").replace("|", ","))
-    for name in {name for run in runs for name in run} - set(special):
+    names = {name for run in runs for name in run} - set(named)
+    if names - set(special) and names <= set(typed := _standard(structure, as_typed=True)[1]):
+        special = typed  # the small distortion is meant
+    special |= named
+    for name in names - set(special):
         raise InputError(f"this lattice has no point '{name}' for the path; {suggestion('', special)}")
     if min(map(len, runs)) < 2:
         raise InputError(f"each part of the path '{text}' needs two points or more, as in GXW,KL")
@@ -82,7 +97,7 @@ def through_points(structure: Structure, points: Array) -> KPath:
 def names_of(structure: Structure, points: Array) -> dict[int, str]:
     """The points that the lattice's symmetry makes equivalent to a special one."""
     special = _standard(structure)[1] if any(structure.periodic) else {}
-    rotations = lattice_rotations(structure, 1e-3)
+    rotations = lattice_rotations(structure, _ROUNDING)
     names: dict[int, str] = {}
     for name, point in reversed(special.items()):
         same = np.abs((points[:, None] - point @ rotations + 0.5) % 1 - 0.5).max(axis=2).min(axis=1) < 1e-4

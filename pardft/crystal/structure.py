@@ -83,10 +83,10 @@ class Structure:
         shifts = np.floor(self.fractional - self.corner) * self.is_open
         return replace(self, positions=self.positions - shifts @ self.cell)
 
-    def is_like(self, other: "Structure") -> bool:
+    def is_like(self, other: "Structure", within: float = 1e-12) -> bool:
         """Whether the cell and the positions are the same, but for rounding."""
         mine, others = (np.vstack([one.cell, one.positions]) for one in (self, other))
-        return mine.shape == others.shape and np.abs(mine - others).max() < 1e-12
+        return mine.shape == others.shape and np.abs(mine - others).max() < within
 
     def resembles(self, other: "Structure") -> bool:
         """Whether the atoms are the same, and the cells so alike that a Miller index means nearly the same in both."""

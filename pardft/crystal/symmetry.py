@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,6 +79,10 @@ class Symmetry:
         rotations, translations = (np.array(part) for part in zip(*kept, strict=True))
         found = Symmetry(rotations, translations, snapped(self.centrings), self.name, self.tolerance)
         return found if _is_group(rotations) else Symmetry.none()
+
+    def with_rotations(self, kept: list[bool]) -> Symmetry:
+        """A subgroup."""
+        return replace(self, rotations=self.rotations[kept], translations=self.translations[kept])
 
     def operations(self, centred: bool = True, time_reversal: bool = False) -> Iterator[Operation]:
         """Without `centred`, one for each rotation."""

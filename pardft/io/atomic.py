@@ -1,5 +1,6 @@
 """Replacing a file so that a crash at any moment leaves either the old one or the new one."""
 
+import errno
 import os
 from collections.abc import Iterable
 from contextlib import suppress
@@ -17,6 +18,9 @@ def _sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP):  # not every file system can
+            raise
     finally:
         os.close(descriptor)
 

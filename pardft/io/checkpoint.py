@@ -12,6 +12,7 @@ import numpy as np
 from pardft import __version__
 from pardft.arrays import Array
 from pardft.errors import InputError
+from pardft.io.output import refuse_unless_shared
 from pardft.io.schema import Table
 from pardft.io.source import Source
 from pardft.io.store import Block, Distributed, find_damage, is_whole, open_to_read, write_file
@@ -156,15 +157,17 @@ def stored_json(file: Any, name: str) -> Any:
     return json.loads(file[name][()])
 
 
+def stored_summary(path: Path) -> Table:
+    with open_checkpoint(path) as file:
+        summary: Table = stored_json(file, "summary")
+    return summary
+
+
 @timed("checkpoints")
 def verified_summary(path: Path, comm: Comm) -> Table:
     """The summary of a checkpoint in which every checksum is right. Collective."""
-
-    def read() -> Table:
-        with open_checkpoint(path) as file:
-            return stored_json(file, "summary")
-
-    summary = comm.decide(read)
+    summary = comm.decide(lambda: stored_summary(path))
+    refuse_unless_shared(path, f"the checkpoint {path}", comm)
     if damage := find_damage(path, comm):
         raise InputError(f"the checkpoint {path} is damaged ({damage}); {_DAMAGE_REMEDY}")
     return summary

@@ -1,22 +1,28 @@
 """From the user's files to one self-contained input."""
 
+import json
 import os
 import re
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 
-from pardft.crystal.elements import element_of
+import numpy as np
+
+from pardft.crystal.elements import SYMBOLS, element_of
 from pardft.errors import InputError
 from pardft.io.checkpoint import is_checkpoint, stored_geometry, stored_source
+from pardft.io.pwx.physics import apply_exchange_keywords
 from pardft.io.pwx.reader import is_pwx_input, read_pwx
-from pardft.io.schema import Settings
+from pardft.io.schema import Settings, Table
 from pardft.io.source import Source
 from pardft.io.structures import read_structure
 from pardft.pseudo.library import LIBRARY_PREFIX, VERSIONS, library_file, library_name
-from pardft.pseudo.read import SUFFIXES
+from pardft.pseudo.read import SUFFIXES, parse_pseudopotential
 from pardft.text import decode, read_bytes, read_text
 from pardft.units import ANGSTROM
+
+MOVING_TASKS = ("relax", "vc-relax", "md")  # whose checkpoints have the atoms where they were left
 
 
 def _parse(path: Path) -> Source:
@@ -117,6 +123,24 @@ def _include_pseudopotentials(source: Source, folder: Path, pseudo_dir: Path | N
         source.table.get("pseudopotentials", {}).pop(key, None)
 
 
+def fill_in(source: Source, keys: Table, origin: str) -> None:
+    """Take what a structure says, by dotted keys, as far as the input does not say otherwise."""
+    given = source.settings()
+    overruled = {
+        "structure.moments": given.spin.polarization is not None,
+        "structure.fixed_directions": source.has("structure.fixed_axes"),
+        "spin.total_moment": given.spin.polarized is False or given.occupations.values is not None,
+        "spin.polarized": source.has("structure.moments") or source.has("spin"),
+        "md.velocities": given.task != "md",
+    }
+    for key, value in keys.items():
+        if not (source.has(key) or overruled.get(key)):
+            source.set(key, value)
+            if not key.startswith("structure.") and value is not True:
+                shown = "" if isinstance(value, list) else f" = {json.dumps(value)}"
+                source.notes.append(f"{key}{shown} comes from {origin}")
+
+
 def _include_structure(source: Source, folder: Path) -> None:
     keys = source.settings().structure
     if keys.file is None:
@@ -124,13 +148,20 @@ def _include_structure(source: Source, folder: Path) -> None:
     if any(part is not None for part in (keys.cell, keys.species, keys.positions, keys.fractional_positions)):
         raise InputError(f"{source.where('structure.file')}: give a file, or cell, species and positions; not both")
     path = _first_file(_candidates(keys.file, folder), f"{source.name}: the structure file", "correct structure.file")
-    table, velocities = read_structure(path, source.notes, source.warnings)
-    written = source.table["structure"]
-    del written["file"]
-    source.table["structure"] = table | written
-    if velocities and source.settings().task == "md" and source.settings().md.velocities is None:
-        source.set("md.velocities", velocities)
-        source.notes.append(f"the atoms start with the velocities in {path}")
+    del source.table["structure"]["file"]
+    source.libraries |= {"ase"}
+    fill_in(source, read_structure(path, source.notes, source.warnings), str(path))
+
+
+def take_geometry(source: Source, path: Path) -> None:
+    """Put the atoms where a checkpoint has them. Directions along which they are fixed follow the cell."""
+    keys, (cell, positions) = source.settings().structure, stored_geometry(path)
+    if keys.fixed_directions is not None and keys.cell is not None:
+        atoms, directions = keys.fixed_directions[:, :1], keys.fixed_directions[:, 1:]
+        turned = directions @ np.linalg.solve(cell, keys.cell).T
+        source.set("structure.fixed_directions", np.hstack([atoms, turned]).tolist())
+    source.set("structure.cell", (cell / ANGSTROM).tolist())
+    source.set("structure.positions", (positions / ANGSTROM).tolist())
 
 
 def _go_on_from_moved_atoms(source: Source, path: Path) -> None:
@@ -139,9 +170,8 @@ def _go_on_from_moved_atoms(source: Source, path: Path) -> None:
     task = stored.get("task", "scf")
     places = ("cell", "positions", "fractional_positions")
     untouched = all(source.table["structure"].get(key) == stored["structure"].get(key) for key in places)
-    if task in ("relax", "vc-relax", "md") and source.settings().task != task and untouched:
-        for key, values in zip(places, stored_geometry(path), strict=False):
-            source.set(f"structure.{key}", (values / ANGSTROM).tolist())
+    if task in MOVING_TASKS and source.settings().task != task and untouched:
+        take_geometry(source, path)
         source.table.get("relax", {}).pop("pressure", None)
         source.notes.append(f"the structure is the last one of the task {task} in {path}")
 
@@ -149,9 +179,18 @@ def _go_on_from_moved_atoms(source: Source, path: Path) -> None:
 def complete(source: Source, folder: Path, pseudo_dir: Path | None = None) -> Source:
     """With the structure and the pseudopotentials inside it, so that it needs no other file."""
     _include_structure(source, folder)
-    if source.settings().task != "xrd":
+    settings = source.settings()
+    # Diffraction needs only the elements, but a label such as Cup or X1 leaves its element to the file.
+    if settings.task != "xrd" or (settings.pseudopotentials.files and not _labels_are_plain(settings)):
         _include_pseudopotentials(source, folder, pseudo_dir)
+    if source.directives.prefix:
+        made_for = (parse_pseudopotential(text, name).functional for name, text in source.pseudo_files.values())
+        apply_exchange_keywords(source, source.settings().xc or next(filter(None, made_for), "pbe"))
     return source
+
+
+def _labels_are_plain(settings: Settings) -> bool:
+    return all(re.match("[A-Za-z]*", label)[0] in SYMBOLS[1:] for label in settings.structure.species or ())  # type: ignore[index]
 
 
 def read_input(
@@ -163,7 +202,10 @@ def read_input(
     """
     source = _parse(path)
     for override in overrides:
-        source.override(override) if isinstance(override, str) else source.set(*override, f"the setting {override[0]}")
+        if isinstance(override, str):
+            source.override(override)
+        else:
+            source.replace(*override, f"the setting {override[0]}")
     if continued and is_checkpoint(continued) and source.settings().pseudopotentials.library is None:
         source.set(
             "pseudopotentials.library", stored_source(continued).table.get("pseudopotentials", {}).get("library")

@@ -12,6 +12,7 @@ class Log:
     def __init__(self, active: bool, on_screen: bool = True) -> None:
         self.active, self.on_screen, self.last_line = active, on_screen, time.time()
         self.warnings: list[str] = []
+        self._topics: set[str] = set()
         self._path: Path | None = None
         self._unsaved: list[str] = []
 
@@ -44,7 +45,9 @@ class Log:
     def note(self, text: str, label: str = "Note") -> None:
         self(textwrap.indent(f"{label}: {text}", "  "))
 
-    def warn(self, text: str) -> None:
-        if text not in self.warnings:
+    def warn(self, text: str, topic: str = "") -> None:
+        """Once for each text, or once for all texts on a topic."""
+        if (topic or text) not in self._topics:
+            self._topics.add(topic or text)
             self.warnings.append(text)
             self.note(text, "WARNING")

@@ -13,12 +13,14 @@ from pardft.planewave.basis import Basis
 from pardft.planewave.field import Field
 from pardft.planewave.orbitals import Channel, Orbitals
 from pardft.planewave.sphere import miller_keys
-from pardft.scf.guess import atomic_density, rebonded
+from pardft.scf.guess import atomic_density, has_lost_its_moments, rebonded
 from pardft.scf.mixing import Mixer
 from pardft.scf.occupations import fill
 from pardft.scf.problem import KohnSham
 from pardft.scf.state import State
 from pardft.timing import timed
+
+_SAME_PLACE = 1e-4  # bohr
 
 
 def _gather(group: Any, data: Any, rows: range, columns: range, wanted: Array) -> Array:
@@ -107,15 +109,23 @@ def resume(path: Path, problem: KohnSham, mixer: Mixer) -> State:
 
 
 @timed("checkpoints")
-def seed(path: Path, problem: KohnSham) -> State:
-    """A start for another cutoff, k-grid, functional or geometry: atoms at their new places, plus the old bonds."""
+def seed(path: Path, problem: KohnSham, same_start: bool = True, follow: bool = False) -> State:
+    """A start for another cutoff, k-grid, functional or geometry: atoms at their new places, plus the old bonds.
+
+    The stored magnetisation and Hubbard shells are kept if they came from the `same_start` at the same geometry, or if
+    the state is to `follow` the atoms.
+    """
     model, bands = problem.model, problem.discretization.bands
     with open_checkpoint(path) as file:
         old = replace(model.structure, cell=file["cell"][()], positions=file["positions"][()])
         if not old.resembles(model.structure):  # as when a task was at one of its free atoms or supercells
             return State(atomic_density(model, problem.atoms), bands)
-        density = rebonded(problem, old, _density(file, problem))
-        return State(density, bands, _orbitals(file, problem, bands))
+        stored = _density(file, problem)
+        same_state = follow or (same_start and old.is_like(model.structure, _SAME_PLACE))
+        if not follow and model.spins == 2:
+            same_state = same_state and not has_lost_its_moments(problem, stored)
+        orbitals = _orbitals(file, problem, bands) if same_state or not model.has_many_states else {}
+        return State(rebonded(problem, old, stored, same_state), bands, orbitals)
 
 
 def stored_fields(path: Path, problem: KohnSham) -> dict[str, Field]:

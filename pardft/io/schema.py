@@ -1,6 +1,6 @@
 """Every input key. All kinds of input become a table of these keys, and the input reference is made from them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import Field, dataclass, field, fields
 from typing import Any
 
@@ -24,6 +24,19 @@ _POINTS = v.array("vectors", v.list_of(v.list_of(v.NUMBER, 3)))
 _XC = v.Kind(", ".join(NAMES) + ", or libxc's names joined by +", lambda value: canonical_name(v.TEXT.convert(value)))
 _GRID = v.list_of(v.COUNT, 3)
 TASKS = ("scf", "relax", "vc-relax", "md", "bands", "dos", "eos", "converge", "cohesive", "phonons", "optics", "xrd")
+# Words of pw.x and VASP that users type from habit, with pardft's key and the unit that they are in.
+_OTHER_CODES = {
+    "ecutwfc": ("basis.cutoff", "Ry"), "encut": ("basis.cutoff", "eV"), "ecut": ("basis.cutoff", ""),
+    "ecutrho": ("basis.density_cutoff", "Ry"), "degauss": ("occupations.width", "Ry"),
+    "sigma": ("occupations.width", "eV"), "ismear": ("occupations.smearing", ""), "nbnd": ("occupations.bands", ""),
+    "nbands": ("occupations.bands", ""), "conv_thr": ("scf.tolerance", "Ry"), "ediff": ("scf.tolerance", "eV"),
+    "electron_maxstep": ("scf.max_iterations", ""), "nelm": ("scf.max_iterations", ""), "calculation": ("task", ""),
+    "input_dft": ("xc", ""), "tot_charge": ("charge", ""), "tot_magnetization": ("spin.total_moment", ""),
+    "nspin": ("spin.polarized", ""), "ispin": ("spin.polarized", ""), "magmom": ("structure.moments", ""),
+    "starting_magnetization": ("spin.polarization", ""), "k_points": ("kpoints.grid", ""), "kpts": ("kpoints.grid", ""),
+    "nosym": ("symmetry.enabled", ""), "pseudo_dir": ("pseudopotentials.directory", ""),
+    "mixing_beta": ("scf.damping", ""), "forc_conv_thr": ("relax.force", "Ry/bohr"),
+}  # fmt: skip
 
 
 def key(kind: v.Kind, default: Any, doc: str) -> Any:
@@ -38,7 +51,7 @@ def section(cls: type) -> Any:
 
 @dataclass(frozen=True)
 class StructureKeys:
-    file: str | None = key(v.TEXT, None, "Any structure file that ASE reads; of several images, the last.")
+    file: str | None = key(v.TEXT, None, "A CIF, or any structure file that ASE reads; of several images, the last.")
     cell: Array | None = key(v.array("3 vectors in Å", _VECTORS, ANGSTROM), None, "Lattice vectors, one a row.")
     species: tuple[str, ...] | None = key(
         v.list_of(v.TEXT), None, "A label for each atom that starts with its element: `Si`, `Fe1`."
@@ -52,13 +65,27 @@ class StructureKeys:
     )
     moments: Array | None = key(_NUMBERS, None, "Each atom's starting moment in Bohr magnetons; else the file's.")
     masses: Array | None = key(
-        v.array("a list of positive numbers", v.list_of(v.POSITIVE), DALTON), None, "In daltons; else the natural ones."
-    )
-    fixed: tuple[int, ...] | None = key(v.list_of(v.COUNT), None, "The atoms that do not move, counted from 1.")
-    fixed_axes: tuple[tuple[bool, ...], ...] | None = key(
-        v.list_of(v.list_of(v.FLAG, 3)),
+        v.array("a list of numbers from 0 up", v.list_of(v.NOT_NEGATIVE), DALTON),
         None,
-        "For each atom, whether x, y and z are held; else the file's constraints.",
+        "In daltons; else, or where it is 0, the natural one.",
+    )
+    fixed: tuple[int, ...] | None = key(
+        v.or_empty(v.list_of(v.COUNT)), None, "The atoms that do not move, counted from 1."
+    )
+    fixed_axes: tuple[tuple[bool, ...], ...] | None = key(
+        v.or_empty(v.list_of(v.list_of(v.FLAG, 3))),
+        None,
+        "For each atom, whether x, y and z are fixed; else the file's constraints.",
+    )
+    fixed_directions: Array | None = key(
+        v.or_empty(v.array("rows `[atom, x, y, z]`", v.list_of(v.list_of(v.NUMBER, 4)))),
+        None,
+        "Each an atom, and a Cartesian direction along which it does not move; else the file's.",
+    )
+    other_constraints: tuple[str, ...] | None = key(
+        v.or_empty(v.list_of(v.TEXT)),
+        None,
+        "The file's constraints that pardft cannot keep. No task moves atoms until this is emptied.",
     )
 
 
@@ -81,7 +108,9 @@ class BasisKeys:
     cutoff: float | None = key(v.ENERGY, None, "The kinetic-energy cutoff of the orbitals; else set by `precision`.")
     density_cutoff: float | None = key(v.ENERGY, None, "That of the density: four times the orbitals' unless larger.")
     fft_grid: tuple[int, ...] | None = key(
-        v.list_of(v.COUNT, 3), None, "The real-space grid; else the smallest that keeps the symmetry."
+        v.list_of(v.COUNT, 3),
+        None,
+        "The real-space grid, rounded up if need be; else the smallest that keeps symmetry.",
     )
 
 
@@ -128,7 +157,13 @@ class OccupationKeys:
 
 @dataclass(frozen=True)
 class SymmetryKeys:
-    enabled: bool = key(v.FLAG, True, "Use the space group.")
+    enabled: bool | None = key(
+        v.FLAG, None, "Use the space group; else yes, except for exact exchange with Gamma as the only k-point."
+    )
+    translations: bool = key(v.FLAG, True, "Use the operations that have a fractional translation, too.")
+    complete_kpoints: bool | None = key(
+        v.FLAG, None, "Average over the k-points' copies under the lattice's rotations; else unless `enabled` is false."
+    )
     time_reversal: bool = key(v.FLAG, True, "Count k and -k as one.")
     tolerance: float = key(v.LENGTH, "1e-4 bohr", "How far atoms may be from symmetric places.")
 
@@ -137,6 +172,7 @@ class SymmetryKeys:
 class ScfKeys:
     max_iterations: int = key(v.COUNT, 100, "In one invocation.")
     tolerance: float | None = key(v.ENERGY, None, "On the estimated error of the energy; else set by `precision`.")
+    must_converge: bool = key(v.FLAG, True, "If false, a relaxation or dynamics goes on after `max_iterations`.")
     mixing: str = key(v.choice(["anderson", "linear"]), "anderson", "How densities are mixed.")
     damping: float = key(v.POSITIVE, 0.9, "The share of the screened residual that is added.")
     history: int = key(v.COUNT, 12, "Iterations that Anderson mixing remembers.")
@@ -242,6 +278,7 @@ class PhononKeys:
         "Else perturbation theory where it applies, and displacements for molecules.",
     )
     step: float = key(v.LENGTH, 0.01, "Of a displacement.")
+    atoms: str = key(v.choice(["free", "all"]), "free", "Which vibrate: `all` sets the structure's constraints aside.")
     dielectric: bool | None = key(v.FLAG, None, "The response to a field; else for an insulator, if Gamma is computed.")
     raman: bool = key(v.FLAG, False, "Raman tensors, from the response to a field with displaced atoms.")
     tolerance: float | None = key(
@@ -326,19 +363,27 @@ def all_keys(cls: Any = Settings, prefix: str = "") -> Iterator[tuple[str, Field
             yield from all_keys(entry.type, f"{prefix}{entry.name}.")
 
 
+def takes_a_list(dotted: str) -> bool:
+    return any(name == dotted and entry.metadata["kind"].description.startswith("a list") for name, entry in all_keys())
+
+
+def _remedy(name: str, value: object, known: Iterable[str]) -> str:
+    """For an unknown key."""
+    if name.lower() in _OTHER_CODES:
+        key, unit = _OTHER_CODES[name.lower()]
+        example = f', as in {key}="{value} {unit}"' if unit and isinstance(value, int | float) else ""
+        return f"pardft's key for that is {key}{example}"
+    elsewhere = [full for full, entry in all_keys() if entry.name == name.lower()]
+    return f"did you mean '{elsewhere[0]}'?" if elsewhere and not isinstance(value, dict) else suggestion(name, known)
+
+
 def validate(table: Table, where: Callable[[str], str], cls: Any = Settings, prefix: str = "") -> Any:
     """The `Settings` of a table. `where` says for a dotted key where the user wrote it."""
     known, converted = {entry.name: entry for entry in fields(cls)}, {}
     for name, value in table.items():
         dotted = prefix + name
         if name not in known:
-            elsewhere = [full for full, entry in all_keys() if entry.name == name.lower()]
-            remedy = (
-                f"did you mean '{elsewhere[0]}'?"
-                if elsewhere and not isinstance(value, dict)
-                else suggestion(name, known)
-            )
-            raise InputError(f"{where(dotted)}: unknown key; {remedy}")
+            raise InputError(f"{where(dotted)}: unknown key; {_remedy(name, value, known)}")
         entry = known[name]
         if not entry.metadata:
             if not isinstance(value, dict):

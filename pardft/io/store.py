@@ -1,5 +1,6 @@
 """HDF5 files that all ranks write together: atomic, checksummed, and in pieces of bounded size."""
 
+import errno
 import os
 from collections.abc import Iterator, Mapping
 from itertools import product
@@ -14,6 +15,7 @@ from pardft.io.atomic import abandon, commit, partial_name
 from pardft.parallel.comm import Comm
 
 PIECE_BYTES = 2**22  # far below the 2 GiB that one MPI-IO call can move
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _HDF5_ERRORS = (OSError, RuntimeError, ValueError, KeyError, TypeError)
 
 
@@ -76,10 +78,19 @@ def is_whole(dataset: Any) -> bool:
 
 
 def _reserve(path: Path, size: int) -> None:
-    """Claim the disk space now, where running out of it is an ordinary error on one rank."""
-    with path.open("ab") as file:
+    """Claim the disk space now, where running out of it is an ordinary error on one rank.
+
+    Not every file system can. The check of what was written still finds a full disk there.
+    """
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    try:
         if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(file.fileno(), 0, size)
+            os.posix_fallocate(descriptor, 0, size)
+    except OSError as error:
+        if error.errno in _NO_ROOM:
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def _create(path: Path, attributes: Mapping[str, Any], datasets: Mapping[str, Any], sums: Mapping[str, int]) -> None:

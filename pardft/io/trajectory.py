@@ -42,7 +42,7 @@ def append_frame(path: Path, length: int, atoms: Atoms, properties: Table) -> in
     from ase.io.extxyz import write_xyz
 
     frame, text = atoms.copy(), StringIO()
-    frame.constraints, frame.calc = [], SinglePointCalculator(frame, **properties)
+    frame.calc = SinglePointCalculator(frame, **properties)
     write_xyz(text, [frame])
     try:
         with path.open("ab") as file:

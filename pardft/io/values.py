@@ -40,7 +40,8 @@ NUMBER = _plain("a number", _is_number)
 POSITIVE = _plain("a positive number", lambda value: _is_number(value) and value > 0)
 COUNT = _plain("a positive integer", lambda value: type(value) is int and 0 < value < 2**31)
 NATURAL = _plain("an integer from 0 up", lambda value: type(value) is int and 0 <= value < 2**31)
-FRACTION = _plain("a number above 0, at most 1", lambda value: _is_number(value) and 0 < value <= 1)
+NOT_NEGATIVE = _plain("a number from 0 up", lambda value: _is_number(value) and value >= 0)
+FRACTION = _plain("a number from 0 to 1", lambda value: _is_number(value) and 0 <= value <= 1)
 UNIT = _plain("1 or -1", lambda value: type(value) is int and abs(value) == 1)
 AXIS = _plain("1, 2 or 3", lambda value: type(value) is int and 1 <= value <= 3)
 SHIFT = _plain("a fraction of the spacing below 1 (0.5 is half a step)", lambda v: _is_number(v) and -1 < v < 1)
@@ -117,6 +118,11 @@ def list_of(item: Kind, length: int | None = None) -> Kind:
         return tuple(map(item.convert, value))
 
     return Kind(description, convert)
+
+
+def or_empty(rows: Kind) -> Kind:
+    """The same list, or `[]` to take back what a file gave."""
+    return Kind(rows.description + ", or `[]`", lambda value: None if value == [] else rows.convert(value))
 
 
 def array(description: str, rows: Kind, unit: float = 1.0) -> Kind:

@@ -21,11 +21,20 @@ def _control_group_limits() -> list[int]:
     return limits
 
 
+def _slurm_count(name: str) -> int:
+    """0 if it is not set."""
+    value = os.environ.get(f"SLURM_{name}", "")
+    return int(value) if value.isdecimal() else 0
+
+
 def memory_per_rank(ranks_on_node: int) -> float:
     """In bytes: the least of the node's memory, the control group's limit, SLURM's grant, and `ulimit -v`."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_control_group_limits()]
-    if (granted := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(granted):
-        limits.append(int(granted) * 2**20)
+    if megabytes := _slurm_count("MEM_PER_NODE"):
+        limits.append(megabytes * 2**20)
+    if megabytes := _slurm_count("MEM_PER_CPU"):
+        cpus = _slurm_count("CPUS_ON_NODE") or ranks_on_node * (_slurm_count("CPUS_PER_TASK") or 1)
+        limits.append(cpus * megabytes * 2**20)
     own = resource.getrlimit(resource.RLIMIT_AS)[0]
     return min(min(limits) / ranks_on_node, math.inf if own == resource.RLIM_INFINITY else own)
 

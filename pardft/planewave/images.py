@@ -17,7 +17,7 @@ class Images:
     """All distinct `points` that symmetry and time reversal make of the irreducible ones."""
 
     def __init__(self, grid: Grid, cutoff: float, irreducible: Array, symmetry: Symmetry) -> None:
-        self.grid, self.cutoff, self.irreducible = grid, cutoff, irreducible
+        self.grid, self.cutoff, self.irreducible, self.symmetry = grid, cutoff, irreducible, symmetry
         self.operations: list[Operation] = [IDENTITY, *symmetry.operations(centred=False, time_reversal=True)]
         every = np.concatenate([operation.on_k(irreducible) for operation in self.operations])
         self._labels, first = np.unique(labels_of(every), return_index=True)

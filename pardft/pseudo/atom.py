@@ -3,16 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.atom.configuration import LETTERS, ground_state
+from pardft.atom.configuration import LETTERS, Configuration, Subshell, ground_state
 from pardft.atom.mesh import Mesh
 from pardft.atom.potentials import PotentialMixer, radial_xc
-from pardft.crystal.elements import SYMBOLS
+from pardft.crystal.elements import F_BLOCK, SYMBOLS
 from pardft.pseudo.data import Pseudopotential, Shell
 from pardft.pseudo.radial import reduced_bessel, simpson_weights
 from pardft.xc.catalogue import functional
@@ -60,6 +59,11 @@ class PseudoAtom:
             self._channels[l] = basis, np.diag(q**2 / 2) + beta.T @ self.pseudo.coupling @ beta
         return self._channels[l]
 
+    def lowest_bare_level(self, l: int) -> float:
+        """Of one electron alone with the ion."""
+        basis, bare = self._channel(l)
+        return float(np.linalg.eigvalsh(bare + (basis * self.local) @ basis.T)[0])
+
     def screening(self, charge: Array) -> tuple[float, Array]:
         """The Hartree and exchange-correlation energy and potential of a valence charge 4π r² n."""
         mesh, hartree = self.mesh, self.mesh.coulomb(charge)
@@ -91,28 +95,80 @@ class PseudoAtom:
         return PseudoState(float(energy), levels, orbitals, charge, converged)
 
 
-def valence_shells(pseudo: Pseudopotential) -> dict[int, list[float]]:
-    """For each l, the occupations of its valence shells: the outermost that hold the ion's charge."""
-    shells = ground_state(SYMBOLS.index(pseudo.element))
+def _has_f_in_valence(pseudo: Pseudopotential) -> bool:
+    """A bare ion binds a valence f shell more tightly than any d shell, but not an f above one in the core."""
+    atom = PseudoAtom(pseudo, functional("lda"), radius=6.0, cutoff=200.0)
+    return atom.lowest_bare_level(3) < atom.lowest_bare_level(2)
+
+
+@lru_cache(maxsize=32)
+def valence_configuration(pseudo: Pseudopotential) -> Configuration:
+    """The shells of the free atom that hold the ion's charge."""
+    shells = list(ground_state(SYMBOLS.index(pseudo.element)))
     outermost = max(shell.n for shell in shells)
-    valence: dict[int, list[float]] = {}
-    left = pseudo.charge
+    f_shell = max((shell for shell in shells if shell.l == 3), default=None)
+    is_open_f = f_shell is not None and pseudo.element in F_BLOCK
     # Open shells are valence first, then closed ones from the outside in.
-    for shell in sorted(shells, key=lambda s: (s.electrons < 4 * s.l + 2 or s.n == outermost, s.n, s.l), reverse=True):
+    order = sorted(shells, key=lambda s: (s.electrons < 4 * s.l + 2 or s.n == outermost, s.n, s.l), reverse=True)
+    if f_shell and f_shell.n == outermost - 2 and (is_open_f or pseudo.charge > f_shell.electrons):
+        order.remove(f_shell)
+        if _has_f_in_valence(pseudo):
+            order.insert(0, f_shell)
+        elif is_open_f:
+            return _with_f_in_the_core(order, pseudo.charge)
+    valence, left = [], pseudo.charge
+    for shell in order:
         if left > 1e-6:
-            valence.setdefault(shell.l, []).insert(0, min(shell.electrons, left))
+            valence.append(shell._replace(electrons=min(shell.electrons, left)))
             left -= shell.electrons
-    return valence
+    return tuple(sorted(valence))
+
+
+def _with_f_in_the_core(shells: list[Subshell], charge: float) -> Configuration:
+    """The core may hold fewer f electrons than the free atom has. The others are in the d shell."""
+    valence = []
+    for shell in shells:
+        if shell.electrons == 4 * shell.l + 2:
+            if shell.electrons > charge + 1e-6:
+                break
+            valence.append(shell)
+            charge -= shell.electrons
+    d_shell = Subshell(max(shell.n for shell in shells) - 1, 2, charge)
+    return tuple(sorted([*valence, d_shell] if charge > 1e-6 else valence))
+
+
+def valence_shells(pseudo: Pseudopotential) -> dict[int, list[float]]:
+    """For each l, the occupations of its valence shells from the lowest up."""
+    by_l: dict[int, list[float]] = {}
+    for shell in valence_configuration(pseudo):
+        by_l.setdefault(shell.l, []).append(shell.electrons)
+    return by_l
+
+
+def _first_above_the_core(pseudo: Pseudopotential, l: int) -> int:
+    """The principal quantum number of the lowest pseudo-orbital with this l."""
+    if valence := [shell.n for shell in valence_configuration(pseudo) if shell.l == l]:
+        return min(valence)
+    shells = [shell for shell in ground_state(SYMBOLS.index(pseudo.element)) if shell.l == l]
+    # An open shell that holds no valence electrons is empty, as in an ion; but an f shell may be open in the core.
+    return l + 1 + sum(l == 3 or shell.electrons == 4 * l + 2 for shell in shells)
 
 
 def labelled_orbitals(pseudo: Pseudopotential) -> tuple[Shell, ...]:
-    """The bound ones, by l and with labels such as 3d. A negative occupation marks one that is not bound."""
-    shells, valence = ground_state(SYMBOLS.index(pseudo.element)), valence_shells(pseudo)
-    numbers = [count(l + 1 + sum(s.l == l for s in shells) - len(valence.get(l, ()))) for l in range(len(LETTERS))]
-    bound = sorted(
-        (shell for shell in with_atomic_orbitals(pseudo).orbitals if shell.occupation >= 0), key=lambda s: s.l
-    )
-    return tuple(replace(shell, label=f"{next(numbers[shell.l])}{LETTERS[shell.l]}") for shell in bound)
+    """The bound ones, by l and with labels such as 3d. A negative occupation marks one that is not bound.
+
+    The file's own labels stand, unless they number the orbitals by their nodes as if there were no core.
+    """
+    labelled: list[Shell] = []
+    for l, letter in enumerate(LETTERS):
+        shells = [shell for shell in with_atomic_orbitals(pseudo).orbitals if shell.l == l and shell.occupation >= 0]
+        first = _first_above_the_core(pseudo, l) if shells else 0
+        plausible = {f"{n}{letter}" for n in range(first, first + len(shells) + 1)}
+        if len({shell.label for shell in shells} & plausible) == len(shells):
+            labelled += shells
+        else:
+            labelled += [replace(shell, label=f"{n}{letter}") for n, shell in enumerate(shells, first)]
+    return tuple(labelled)
 
 
 @lru_cache(maxsize=32)

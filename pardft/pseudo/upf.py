@@ -87,10 +87,10 @@ def _shells_of_version_1(blocks: _Blocks, count: int) -> tuple[list[Shell], Arra
             i, j, value = entries[entry].split()[:3]
             coupling[int(i) - 1, int(j) - 1] = coupling[int(j) - 1, int(i) - 1] = fortran_float(value)
     content = blocks.one("PP_PSWFC")[1] if "PP_PSWFC" in blocks.all else ""
-    parts = re.split(r"^[ \t]*\S*[ \t]+(\d)[ \t]+(\S+)[ \t]+Wavefunction.*$", content, flags=re.MULTILINE | re.I)
+    parts = re.split(r"^[ \t]*(\S*)[ \t]+(\d)[ \t]+(\S+)[ \t]+Wavefunction.*$", content, flags=re.MULTILINE | re.I)
     orbitals = [
-        Shell(int(l), fortran_floats(values), fortran_float(occupation))
-        for l, occupation, values in zip(parts[1::3], parts[2::3], parts[3::3], strict=True)
+        Shell(int(l), fortran_floats(values), fortran_float(occupation), label.lower())
+        for label, l, occupation, values in zip(parts[1::4], parts[2::4], parts[3::4], parts[4::4], strict=True)
     ]
     return projectors, coupling, orbitals
 
@@ -105,17 +105,17 @@ def _shells_of_version_2(blocks: _Blocks, count: int) -> tuple[list[Shell], Arra
     coupling = blocks.numbers("PP_DIJ") if count else np.zeros(0)
     if coupling.size != count**2:
         raise ValueError(f"<PP_DIJ> has {coupling.size} values for {count} projectors")
-    orbitals = [
-        Shell(int(found[0][0]["l"]), blocks.numbers(name), fortran_float(found[0][0].get("occupation", "0")))
-        for name, found in blocks.all.items()
-        if name.startswith("PP_CHI.")
-    ]
+    orbitals = []
+    for name in (name for name in blocks.all if name.startswith("PP_CHI.")):
+        attributes = blocks.one(name)[0]
+        occupation, label = fortran_float(attributes.get("occupation", "0")), attributes.get("label", "").lower()
+        orbitals.append(Shell(int(attributes["l"]), blocks.numbers(name), occupation, label))
     return projectors, coupling.reshape(count, count), orbitals
 
 
 def _refuse_other_kinds(header: dict[str, str], blocks: _Blocks) -> None:
     kind = header.get("pseudo_type", "NC").upper()
-    if kind == "PAW" or _is_true(header.get("is_paw", "")) or "PP_PAW" in blocks.all:
+    if kind == "PAW" or _is_true(header.get("is_paw", "")):  # a <PP_PAW> block alone is for GIPAW
         raise Unsupported("PAW data")
     if kind.startswith("US") or _is_true(header.get("is_ultrasoft", "")):
         raise Unsupported("an ultrasoft pseudopotential")

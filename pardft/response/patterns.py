@@ -14,7 +14,7 @@ from pardft.crystal.symmetry import Operation, Symmetry
 from pardft.planewave.waves import Waves
 from pardft.timing import timed
 
-_KEPT_BYTES = 3e8
+KEPT_BYTES = 3e8
 
 
 def operations_between(symmetry: Symmetry, q: Array, target: Array) -> Iterator[Operation]:
@@ -39,8 +39,11 @@ def image_of_matrix(structure: Structure, operation: Operation, q: Array, target
     return gamma @ (matrix.conj() if operation.reverses_time else matrix) @ gamma.conj().T
 
 
-def displacement_patterns(structure: Structure, symmetry: Symmetry, q: Array, together: int) -> tuple[Array, list[int]]:
-    """Orthonormal rows (3N, 3N + 3), and the ends of batches of about `together`, which symmetry does not mix.
+def displacement_patterns(
+    structure: Structure, symmetry: Symmetry, q: Array, moving: Array, together: int
+) -> tuple[Array, list[int]]:
+    """Orthonormal rows (3 × the `moving` atoms, 3N + 3), and the ends of batches of about `together`, which symmetry
+    does not mix.
 
     They are the eigenvectors of a random matrix that has been made symmetric.
     """
@@ -50,13 +53,16 @@ def displacement_patterns(structure: Structure, symmetry: Symmetry, q: Array, to
         [image_of_matrix(structure, op, q, q, noise + noise.conj().T) for op in operations_between(symmetry, q, q)],
         axis=0,
     )
-    values, vectors = np.linalg.eigh(matrix)
+    places = np.flatnonzero(np.repeat(moving, 3))
+    values, vectors = np.linalg.eigh(matrix[np.ix_(places, places)])
+    patterns, size = np.zeros((len(places), size + 3), complex), len(places)
+    patterns[:, places] = vectors.T
     ends = [0]
     for end in [*(np.flatnonzero(np.diff(values) > 1e-3 * np.ptp(values) / size + 1e-6) + 1).tolist(), size]:
         if len(ends) > 1 and end - ends[-2] <= together:
             ends.pop()
         ends.append(end)
-    return np.pad(vectors.T, ((0, 0), (0, 3))), ends[1:]
+    return patterns, ends[1:]
 
 
 class SmallGroup:
@@ -64,7 +70,7 @@ class SmallGroup:
 
     def __init__(self, waves: Waves, symmetry: Symmetry) -> None:
         self.waves, self.operations = waves, list(operations_between(symmetry, waves.q, waves.q))
-        affordable = 40 * len(self.operations) * waves.grid.comm.max(len(waves)) < _KEPT_BYTES
+        affordable = 40 * len(self.operations) * waves.grid.comm.max(len(waves)) < KEPT_BYTES
         self._movers = list(map(waves.mover, self.operations)) if affordable else None
 
     @property

@@ -8,7 +8,7 @@ from math import ceil, lcm
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.crystal.kpoints import KPoints, irreducible, rotated_copies, stars, with_time_reversal
+from pardft.crystal.kpoints import KPoints, irreducible, keeps, rotated_copies, stars, with_time_reversal
 from pardft.crystal.structure import Structure
 from pardft.crystal.symmetry import Operation, Symmetry, find_symmetry, lattice_rotations
 from pardft.crystal.tetrahedra import Tetrahedra
@@ -53,13 +53,19 @@ def default_bands(model: Model) -> int:
     return max(int(1.2 * filled + 0.5), int(filled + 0.5) + 4) if model.free_occupations else round(filled)
 
 
-def _symmetric_shape(least: list[int], structure: Structure, symmetry: Symmetry) -> tuple[int, ...]:
-    """The smallest grid, or one a little larger if that keeps more of the symmetry."""
-    multiples = [1, 1, 1]
-    if len(symmetry.centrings) == 1:
-        for axis, shifts in enumerate(symmetry.translations.T):
-            fractions = [(shift, Fraction(shift).limit_denominator(6)) for shift in shifts]
-            multiples[axis] = lcm(*(f.denominator for shift, f in fractions if abs(shift - f) < 1e-4))
+def _symmetric_shape(
+    least: list[int], structure: Structure, symmetry: Symmetry, with_centrings: bool
+) -> tuple[int, ...]:
+    """The smallest grid, or one a little larger if that keeps more of the symmetry.
+
+    Without `with_centrings`, the translations of a cell that is not primitive are no reason for a larger one.
+    """
+    is_primitive, multiples = len(symmetry.centrings) == 1, [1, 1, 1]
+    if is_primitive or with_centrings:
+        for axis, shifts in enumerate(np.vstack([symmetry.translations, symmetry.centrings]).T):
+            fractions = [(shift, Fraction(shift).limit_denominator(6 if is_primitive else 12)) for shift in shifts]
+            denominators = {f.denominator for shift, f in fractions if abs(shift - f) < 1e-4}
+            multiples[axis] = lcm(*filter(is_fft_size, denominators))
     mixing = np.abs(symmetry.rotations).sum(axis=0)
     coupled = mixing + mixing.T > 0
     candidates = [
@@ -67,8 +73,42 @@ def _symmetric_shape(least: list[int], structure: Structure, symmetry: Symmetry)
         tuple(fft_size(n, multiple) for n, multiple in zip(least, multiples, strict=True)),
         tuple(fft_size(int(np.max(least * row)), lcm(*np.compress(row, multiples))) for row in coupled),
     ]
+
+    def kept(shape: tuple[int, ...]) -> tuple[int, int]:
+        subgroup = symmetry.on_grid(structure, shape)
+        return len(subgroup.rotations), len(subgroup) * with_centrings
+
     affordable = dict.fromkeys(shape for shape in candidates if np.prod(shape) <= 2.5 * np.prod(candidates[0]))
-    return max(affordable, key=lambda shape: len(symmetry.on_grid(structure, shape).rotations))
+    return max(affordable, key=kept)
+
+
+def _usable_shape(given: tuple[int, ...], least: list[int], notes: list[str]) -> tuple[int, ...]:
+    shape = tuple(fft_size(max(pair)) for pair in zip(given, least, strict=True))
+    if shape != given:
+        notes.append(
+            f"the FFT grid {list(given)} was raised to {list(shape)}: it must be at least {least}, with no prime "
+            "factor above 5"
+        )
+    return shape
+
+
+def _keeps_grid(grid: Array, rotation: Array) -> bool:
+    return not (rotation * grid % grid[:, None]).any()
+
+
+def completed(
+    kpoints: KPoints, structure: Structure, tolerance: float, exchange: ExchangeSampling | None, time_reversal: bool
+) -> KPoints:
+    """The average over the copies of the k-points under the rotations of the lattice, as pw.x takes it."""
+    q_grid = np.array(exchange.grid if exchange else (1, 1, 1))
+    rotations = np.array([turn for turn in lattice_rotations(structure, tolerance) if _keeps_grid(q_grid, turn)])
+    return rotated_copies(kpoints, with_time_reversal(rotations) if time_reversal else rotations)
+
+
+def adds_points(copies: KPoints, kpoints: KPoints) -> bool:
+    """Whether completing the k-points gave more than their opposites."""
+    reversal = with_time_reversal(Symmetry.none().rotations)
+    return len(irreducible(copies, reversal)) > len(irreducible(kpoints, reversal))
 
 
 def discretize(
@@ -81,6 +121,8 @@ def discretize(
     bands: int | None = None,
     add_bands: bool = True,
     use_symmetry: bool = True,
+    complete_kpoints: bool = True,
+    fit_centrings: bool = True,
     time_reversal: bool = True,
     tolerance: float = 1e-4,
     allowed: Callable[[Operation], bool] | None = None,
@@ -91,45 +133,38 @@ def discretize(
 
     Only `allowed` symmetry operations are used. `diagonal` is the one that the tetrahedra of a cell of k-points share.
     """
-    structure, notes, warnings = model.structure, [], []
+    structure, notes, warnings = model.structure, list[str](), list[str]()
     density_cutoff = density_cutoff or 4 * cutoff
     if density_cutoff < 4 * cutoff * (1 - 1e-9):
         raise InputError("the density's cutoff is below four times the orbitals'; raise it or leave it out")
     moments = np.zeros(len(structure.species)) if model.moments is None else model.moments
     q_grid = np.array(exchange.grid if exchange else (1, 1, 1))
-
-    def keeps_q_grid(rotation: Array) -> bool:
-        return not (rotation * q_grid % q_grid[:, None]).any()
-
     found = find_symmetry(
-        structure, moments, tolerance, lambda op: keeps_q_grid(op.rotation) and (not allowed or allowed(op))
+        structure, moments, tolerance, lambda op: _keeps_grid(q_grid, op.rotation) and (not allowed or allowed(op))
     )
     if found is None:
         warnings.append("spglib could not determine the symmetry; running without")
         found, use_symmetry = Symmetry.none(), False
 
     least = least_shape(structure, np.sqrt(2 * density_cutoff))
-    shape = shape or _symmetric_shape(least, structure, found)
-    if any(n < needed or not is_fft_size(n) for n, needed in zip(shape, least, strict=True)):
-        raise InputError(
-            f"the FFT grid {list(shape)} must be at least {least}, with no prime factor above 5; "
-            "change basis.fft_grid (nr1, nr2, nr3) or leave it out"
-        )
+    if shape:
+        shape = _usable_shape(shape, least, notes)
+    else:  # at Gamma alone, symmetry saves no work that would pay for the larger grid of a supercell
+        shape = _symmetric_shape(least, structure, found, fit_centrings and not kpoints.is_gamma)
     symmetry = found.on_grid(structure, shape) if use_symmetry else Symmetry.none()
     if use_symmetry and len(symmetry) < len(found):
         notes.append(f"{len(found) - len(symmetry)} operations do not map the FFT grid onto itself and are not used")
+    if not complete_kpoints:
+        symmetry = symmetry.with_rotations([keeps(kpoints, rotation) for rotation in symmetry.rotations])
 
     acting_on_k = with_time_reversal if time_reversal else np.asarray
     tetrahedra, k_grid = None, kpoints.grid
     if model.tetrahedra:
         member = stars(kpoints, acting_on_k(symmetry.rotations))
         tetrahedra = Tetrahedra(model.tetrahedra, structure.reciprocal, kpoints.grid, member, diagonal)
-    elif use_symmetry:
-        copies = rotated_copies(
-            kpoints, acting_on_k(np.array(list(filter(keeps_q_grid, lattice_rotations(structure, tolerance)))))
-        )
-        reversal = with_time_reversal(Symmetry.none().rotations)
-        if len(irreducible(copies, reversal)) > len(irreducible(kpoints, reversal)):
+    elif complete_kpoints:
+        copies = completed(kpoints, structure, tolerance, exchange, time_reversal)
+        if adds_points(copies, kpoints):
             notes.append("the k-points lack symmetries of the lattice; as in pw.x, their rotated copies are averaged")
         kpoints = copies
     kpoints = irreducible(kpoints, acting_on_k(symmetry.rotations))

@@ -18,6 +18,7 @@ from pardft.timing import timed
 
 # Without noise, a state of a symmetry that no atomic orbital has would never be found.
 _NOISE = 0.02
+_VANISHED = 0.02  # of the starting magnetisation; a weak magnet such as nickel keeps a fifth
 
 
 def with_electron_count(model: Model, density: Field) -> Field:
@@ -37,23 +38,32 @@ def atomic_density(model: Model, atoms: Superposition) -> Field:
     return with_electron_count(model, density)
 
 
-def rebonded(problem: KohnSham, old: Structure, stored: Field) -> Field:
-    """The problem's atoms plus the bonds of an `old` structure, whose density is `stored` on the same grid."""
+def has_lost_its_moments(problem: KohnSham, stored: Field) -> bool:
+    """Whether a stored magnetisation has nothing left of the starting moments. It would never find them again."""
+    start = Field(problem.grid, atomic_density(problem.model, problem.atoms).coefficients[1:])
+    return problem.ranks.world.broadcast(
+        bool(start.dot(Field(problem.grid, stored.coefficients[1:])) < _VANISHED * start.dot(start))
+    )
+
+
+def rebonded(problem: KohnSham, old: Structure, stored: Field, same_state: bool) -> Field:
+    """The problem's atoms plus the bonds of an `old` structure, whose density is `stored` on the same grid.
+
+    Magnets and Hubbard shells have many self-consistent states. The stored one is followed if it is to be the
+    `same_state`; otherwise the model's starting moments and the free atoms' shells decide.
+    """
     model = problem.model
     rows = stored.coefficients * old.volume / model.structure.volume
     old_places = replace(model.structure, positions=old.fractional @ model.structure.cell)
     old_atoms = Superposition(problem.grid.moved(old_places), problem.atoms.functions).field()
     density = atomic_density(model, problem.atoms).coefficients
     density[0] += (rows[0] - old_atoms.scalar) * (rows[0] != 0)
-    if len(density) == len(rows) == 2:
+    if same_state and len(density) == len(rows) == 2:
         density[1] = rows[1]
     field = Field(problem.grid, problem.symmetric(density))
-    if (
-        stored.kinetic is not None
-        and model.functional.uses_kinetic
-        and len(rows) == model.spins
-        and old.is_like(model.structure)
-    ):
+    if not same_state or len(rows) != model.spins:
+        return with_electron_count(model, field)
+    if stored.kinetic is not None and model.functional.uses_kinetic and old.is_like(model.structure):
         field = replace(field, kinetic=problem.symmetric(stored.kinetic))
     if problem.hubbard and np.shape(stored.matrices) == (model.spins, len(problem.hubbard.strengths)):  # type: ignore[arg-type]
         field = replace(field, matrices=stored.matrices)

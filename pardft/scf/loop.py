@@ -20,7 +20,6 @@ from pardft.scf.occupations import Filling, fill
 from pardft.scf.problem import KohnSham
 from pardft.scf.smearing import bell
 from pardft.scf.state import State
-from pardft.terms.exchange import Sources
 
 _START = 1e-6  # hartree an electron, the error at which a hybrid leaves its GGA
 _SHARE_OF_STALE = 0.03  # the density's error over that from the operator of exchange
@@ -78,7 +77,7 @@ def _with_exchange(
         )
         for channel, block in state.orbitals.items():
             state.orbitals[channel] = with_more_bands(block[:bands], bands).astype(precision).orthonormalized()
-        sources = Sources(state.orbitals, filling.fractions)
+        sources = exchange.sources(state.orbitals, filling.fractions)
         if (found := renew(exchange, sources, state.orbitals, None, lambda: bool(stop and stop.agreed(world)))) is None:
             return
         values, changes, gains = (problem.collect({c: rows[i] for c, rows in found.items()}, bands) for i in range(3))

@@ -37,6 +37,11 @@ class Model:
         return self.smearing is not None or self.tetrahedra is not None
 
     @property
+    def has_many_states(self) -> bool:
+        """Whether the start decides which self-consistent state is found, as it does in a magnet or with U."""
+        return self.moments is not None or self.hubbard is not None
+
+    @property
     def spins(self) -> int:
         return 1 if self.moments is None else 2
 

@@ -7,6 +7,7 @@ from operator import add
 import numpy as np
 
 from pardft.arrays import Array
+from pardft.planewave.ensemble import asymmetry
 from pardft.planewave.field import Field
 from pardft.planewave.orbitals import DOUBLE
 from pardft.scf.occupations import band_gap
@@ -14,6 +15,8 @@ from pardft.scf.problem import KohnSham, occupied
 from pardft.scf.state import State
 from pardft.terms.term import Electrons
 from pardft.timing import timed
+
+_LARGEST_ASYMMETRY = 0.01  # an unconverged eigensolver causes far less
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,17 @@ def pulay_stress(problem: KohnSham, state: State) -> float:
         outer = kinetic * (kinetic > (1 - share) * problem.discretization.cutoff)
         gain += orbitals.momentum_distribution(state.filling.weights[channel]) @ outer
     return float(2 * problem.ranks.world.sum(gain) / (3 * share * problem.model.structure.volume))
+
+
+@timed("symmetry")
+def breaks_symmetry(problem: KohnSham, state: State) -> bool:
+    """Whether degenerate states are filled unequally, so that the symmetrised result is a mixture's. Collective."""
+    assert state.filling is not None
+    symmetry, fractions = problem.discretization.symmetry, state.filling.fractions
+    if len(symmetry) == 1 or (problem.model.free_occupations and not problem.exchange):  # then the levels decide
+        return False
+    found = [asymmetry(block, fractions[channel], symmetry) for channel, block in state.orbitals.items() if len(block)]
+    return bool(problem.ranks.world.max(max(found, default=0.0)) > _LARGEST_ASYMMETRY)
 
 
 @timed("forces and stress")

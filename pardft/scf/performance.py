@@ -14,6 +14,8 @@ from pardft.scf.davidson import BLOCK_BANDS
 from pardft.scf.memory import peak_bytes
 from pardft.scf.workload import Workload
 
+USUAL_MEMORY = 2e9  # bytes that a cluster has for each core
+
 Traffic = defaultdict[
     tuple[str, str], float
 ]  # by kind of collective and "calls", "messages" or "bytes", as in `comm.traffic`
@@ -144,7 +146,7 @@ def best_layout(work: Workload, ranks: int, memory: float) -> Layout:
     return min(fitting or [min(layouts, key=lambda layout: peak_bytes(work, layout))], key=lambda l: _seconds(work, l))
 
 
-def sensible_ranks(work: Workload, memory: float = 2e9) -> int:
+def sensible_ranks(work: Workload, memory: float = USUAL_MEMORY) -> int:
     """A power of two: more while doubling still pays and an iteration takes seconds, or while memory demands it."""
     ranks = 1
     while ranks < 4096:

@@ -86,7 +86,7 @@ class Solution:
 
     @timed("extrapolation")
     def carried_to(self, problem: KohnSham) -> State:
-        """A start for the same atoms on another basis. The orbitals are taken from this solution."""
+        """The same state of the same atoms on another basis. The orbitals are taken from this solution."""
         old, grid, orbitals = self.problem, self.problem.grid, {}
         rows = fetch(grid.comm, grid.sphere, grid.local, self.state.density.coefficients, problem.grid.miller, True)
         stored = Field(problem.grid, rows, matrices=self.state.density.matrices)
@@ -100,4 +100,4 @@ class Solution:
             if np.allclose(basis.k, block.basis.k, atol=1e-9):
                 orbitals[channel] = transferred(block[:bands].astype(SINGLE), basis)
         self.state.orbitals.clear()
-        return State(rebonded(problem, old.model.structure, stored), bands, orbitals)
+        return State(rebonded(problem, old.model.structure, stored, same_state=True), bands, orbitals)

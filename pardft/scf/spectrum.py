@@ -61,13 +61,17 @@ class Spectrum:
         )
         return ExactExchange(own.images, own.interaction.pieces, sampling, own.real)
 
+    @cached_property
+    def _sources(self) -> Sources:
+        assert self.state.filling is not None
+        return self._exchange.sources(self.state.orbitals, self.state.filling.fractions)
+
     def _with_exchange(self, bases: Mapping[Channel, Basis], bands: int) -> Mapping[Channel, tuple[Orbitals, Array]]:
         """Solve, and compress K onto the solutions, in turn.
 
         Spare bands are compressed too, so that levels may cross.
         """
-        assert self.state.filling is not None
-        exchange, sources = self._exchange, Sources(self.state.orbitals, self.state.filling.fractions)
+        exchange, sources = self._exchange, self._sources
         solved: dict[Channel, tuple[Orbitals, Array]] = {}
         exchange.compressed = {}
 

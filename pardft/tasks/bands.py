@@ -9,10 +9,11 @@ from pardft.io.results import describe_path
 from pardft.io.schema import Table
 from pardft.scf.gaps import band_edges, filled_counts
 from pardft.scf.spectrum import Spectrum
+from pardft.tasks.forecast import Forecast, forecast_of
 from pardft.tasks.job import Job
 from pardft.tasks.plan import Plan
 from pardft.tasks.scf import ground_state
-from pardft.tasks.sweep import band_headings, bands_to_show, check_sweep, sweep
+from pardft.tasks.sweep import band_headings, bands_to_show, check_sweep, sweep, sweep_bytes
 from pardft.units import ANGSTROM, EV
 
 
@@ -29,9 +30,16 @@ def path_of(plan: Plan) -> KPath:
         raise InputError(f"{plan.source.where('bands.path')}: {error}") from None
 
 
-def check(plan: Plan) -> None:
-    path_of(plan)
-    check_sweep(plan)
+def describe_corners(path: KPath) -> str:
+    return " ".join(path.labels.values()).replace("G", "Γ") or "as listed"
+
+
+def forecast(plan: Plan) -> Forecast:
+    path, count = path_of(plan), bands_to_show(plan, plan.settings.bands.count)
+    check_sweep(plan, path.points, count, "bands.count")
+    items = {"Path": describe_corners(path), "Levels": f"{count} bands at {len(path.points)} k-points"}
+    needed = sweep_bytes(plan, len(path.points), count, 1)
+    return forecast_of(plan, items, afterwards=needed, libraries=["ase", "matplotlib"])
 
 
 def _gaps(job: Job, points: Array, levels: Array, counts: Array) -> Table:
@@ -64,7 +72,7 @@ def run(job: Job) -> None:
     keys, path, log = job.plan.settings.bands, path_of(job.plan), job.log
     found, filling = ground_state(job), job.solution.state.filling
     assert filling is not None
-    count = bands_to_show(job, keys.count)
+    count = bands_to_show(job.plan, keys.count, job.solution.state.bands)
     levels = sweep(job, Spectrum(job.solution), path.points, count, lambda spin, _, levels: levels[:, None], 1)[
         ..., 0
     ].copy()
@@ -72,7 +80,7 @@ def run(job: Job) -> None:
     counts = filled_counts(filling.fractions)
     gaps = {} if found.band_gap == 0 else _gaps(job, path.points, levels, counts)
     log.heading("Band structure")
-    log.item("Path", " ".join(path.labels.values()).replace("G", "Γ") or "as listed")
+    log.item("Path", describe_corners(path))
     if gaps:
         levels += keys.scissor * (np.arange(count) >= counts[:, None, None])
         gaps["gap"] += keys.scissor / EV

@@ -1,12 +1,14 @@
 """From settings to a model and its k-points, choosing whatever the input leaves open."""
 
+import re
+from collections.abc import Mapping
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.crystal.elements import SYMBOLS, element_of
+from pardft.crystal.elements import F_BLOCK, SYMBOLS, element_of
 from pardft.crystal.freedom import Freedom, allowed_strains
 from pardft.crystal.kpoints import KPoints, monkhorst_pack
 from pardft.crystal.structure import Structure
@@ -14,7 +16,7 @@ from pardft.crystal.tetrahedra import CORRECTED, METHODS, QUADRATIC
 from pardft.errors import InputError
 from pardft.io.schema import Settings
 from pardft.io.source import Source
-from pardft.pseudo.atom import with_atomic_orbitals
+from pardft.pseudo.atom import valence_configuration, with_atomic_orbitals
 from pardft.pseudo.cutoffs import needed_cutoffs
 from pardft.pseudo.data import Pseudopotential
 from pardft.pseudo.library import LIBRARY_PREFIX, library_cutoff
@@ -41,6 +43,7 @@ PRECISIONS = {
 }
 _MOLECULE_WIDTH = 0.02 * EV
 _LEAST_VACUUM = 7 * ANGSTROM
+_LEAST_LIKELY_CUTOFF = 125 * EV  # a bare number below it is more likely one of rydbergs or hartrees
 # Starting moments on the high side: a moment that is too large shrinks, but one that is too small may vanish.
 _MAGNETIC = {"V": 2.0, "Cr": 4.0, "Mn": 4.5, "Fe": 4.0, "Co": 3.0, "Ni": 2.0, "Eu": 7.0, "Gd": 7.0}
 
@@ -78,18 +81,39 @@ def build_structure(source: Source, settings: Settings) -> Structure:
 
 def build_freedom(source: Source, settings: Settings, structure: Structure) -> Freedom:
     keys, count = settings.structure, len(structure.species)
-    axes = np.ones((count, 3), bool) if keys.fixed_axes is None else ~np.array(keys.fixed_axes)
+    directions = [list(np.eye(3)[list(axes)]) for axes in keys.fixed_axes or [(False,) * 3] * count]
     if max(keys.fixed or [0]) > count:
         raise InputError(f"{source.where('structure.fixed')}: there are only {count} atoms; count them from 1")
-    axes[np.array(keys.fixed or [], int) - 1] = False
-    return Freedom(axes, allowed_strains(structure, settings.relax.strain) if settings.task == "vc-relax" else None)
+    for number in keys.fixed or ():
+        directions[number - 1] = list(np.eye(3))
+    for number, *direction in () if keys.fixed_directions is None else keys.fixed_directions:
+        if number % 1 or not 1 <= number <= count or not 1e-30 < np.abs(direction).max() < 1e30:
+            raise InputError(
+                f"{source.where('structure.fixed_directions')}: each row needs an atom from 1 to {count}, and a "
+                "direction that is not zero"
+            )
+        directions[int(number) - 1].append(direction / np.linalg.norm(direction))
+    if settings.task == "phonons" and settings.phonons.atoms == "all":
+        directions = [[]] * count
+    strains = allowed_strains(structure, settings.relax.strain) if settings.task == "vc-relax" else None
+    return Freedom.without(directions, strains)
+
+
+def refuse_other_constraints(source: Source, settings: Settings) -> None:
+    """For a task that moves atoms."""
+    if names := settings.structure.other_constraints:
+        raise InputError(
+            f"{source.name}: the constraint {', '.join(dict.fromkeys(names))} is not supported in the task "
+            f"{settings.task}; use pardft as ASE's calculator, or drop it with structure.other_constraints = []"
+        )
 
 
 def masses_of(settings: Settings, model: Model) -> Array:
     from ase.data import atomic_masses
 
     natural = atomic_masses[[SYMBOLS.index(element) for element in model.elements]] * DALTON
-    return natural if settings.structure.masses is None else settings.structure.masses
+    given = settings.structure.masses
+    return natural if given is None else np.where(given > 0, given, natural)
 
 
 def grid_for_spacing(structure: Structure, spacing: float) -> tuple[int, ...]:
@@ -97,7 +121,22 @@ def grid_for_spacing(structure: Structure, spacing: float) -> tuple[int, ...]:
     return tuple(int(n) for n in np.where(structure.periodic, np.maximum(counts, 1), 1))
 
 
-def _pseudopotentials(source: Source, structure: Structure) -> dict[str, Pseudopotential]:
+def _check_label(source: Source, species: str, name: str, element: str) -> None:
+    """The element is the pseudopotential's, but a label that is another element's symbol points to a wrong file."""
+    suggested = element_of(species)
+    if suggested in (None, element):
+        return
+    letters = re.match("[A-Za-z]*", species)[0]  # type: ignore[index]
+    may_be_suffix = letters.isupper() and letters.startswith(element)  # as in CA, a protein's carbon
+    if letters.capitalize() == suggested and not may_be_suffix:
+        raise InputError(
+            f"{name} is for {element}, but the species {species} is {suggested}; use that element's file, or correct "
+            "the label"
+        )
+    source.warnings.append(f"the label {species} suggests {suggested}, but the species is {element}, as in {name}")
+
+
+def build_pseudopotentials(source: Source, structure: Structure) -> dict[str, Pseudopotential]:
     by_text: dict[str, Pseudopotential] = {}
     pseudos = {}
     for species in structure.atoms_of:
@@ -105,21 +144,32 @@ def _pseudopotentials(source: Source, structure: Structure) -> dict[str, Pseudop
         if text not in by_text:
             by_text[text] = parse_pseudopotential(text, name)
         pseudos[species] = by_text[text]
-        if element_of(species) not in (None, pseudos[species].element):
-            raise InputError(
-                f"{name} is for {pseudos[species].element}, but the species {species} is {element_of(species)}; "
-                "use that element's file, or correct the label"
-            )
+        _check_label(source, species, name, pseudos[species].element)
     return pseudos
 
 
-def _moments(source: Source, settings: Settings, species: tuple[str, ...], charges: Array) -> Array | None:
+def _usual_moment(pseudo: Pseudopotential) -> float:
+    """That of an element which is often magnetic, if the shell that carries it is in the valence."""
+    if pseudo.element in F_BLOCK:
+        open_f = [shell.by_spin for shell in valence_configuration(pseudo) if shell.l == 3]
+        return sum(up - down for up, down in open_f) if pseudo.element in _MAGNETIC else 0.0
+    return _MAGNETIC.get(pseudo.element, 0.0)
+
+
+def _moments(
+    source: Source, settings: Settings, species: tuple[str, ...], pseudos: Mapping[str, Pseudopotential]
+) -> Array | None:
     """Each atom's starting moment, or None for no spin."""
+    charges = np.array([pseudos[label].charge for label in species])
     spin, moments, values = settings.spin, settings.structure.moments, settings.occupations.values
     if spin.polarization is not None:
         if moments is not None:
             raise InputError(f"{source.where('spin.polarization')}: the structure has moments too; keep one of them")
-        moments = charges * [spin.polarization.get(label, 0.0) for label in species]
+        elements = {label: pseudos[label].element for label in species}
+        fractions = spin.polarization
+        for name in sorted(fractions.keys() - {*elements, *elements.values()}):
+            source.warnings.append(f"spin.polarization names {name}, which is not in the structure")
+        moments = charges * [fractions.get(label, fractions.get(elements[label], 0.0)) for label in species]
     asked = spin.total_moment is not None or (moments is not None and moments.any())
     if spin.polarized is False:
         if asked:
@@ -129,7 +179,7 @@ def _moments(source: Source, settings: Settings, species: tuple[str, ...], charg
         return np.zeros(len(species)) if moments is None else moments
     if moments is not None:  # all zero
         return moments if spin.polarized else None
-    guess = np.array([_MAGNETIC.get(element_of(label) or "", 0.0) for label in species])
+    guess = np.array([_usual_moment(pseudos[label]) for label in species])
     molecule, odd = not any(settings.structure.periodic), (charges.sum() - settings.charge) % 2 != 0
     if not guess.any():
         if not (spin.polarized or (molecule and (odd or len(species) <= 2))):  # atoms, and dimers such as O₂
@@ -142,10 +192,23 @@ def _moments(source: Source, settings: Settings, species: tuple[str, ...], charg
     return guess
 
 
+def _warn_of_idle_keys(source: Source, smearing: str, xc: str) -> None:
+    """Keys of the ground state that are given, but that the others leave nothing to do."""
+    lacking = {
+        "occupations.width": smearing not in SMEARINGS and "a smearing",
+        "alpha": xc != "xalpha" and "xc = xalpha",
+        "dispersion.three_body": not source.has("dispersion.method") and "dispersion.method",
+        "kpoints.weights": not source.has("kpoints.points") and "kpoints.points",
+    }
+    for key, needed in lacking.items():
+        if needed and source.has(key):
+            source.warnings.append(f"{key} has no effect without {needed}")
+
+
 def build_model(source: Source, settings: Settings) -> Model:
     """What is chosen and what is doubtful is added to the source's notes and warnings."""
     structure = build_structure(source, settings)
-    pseudos = _pseudopotentials(source, structure)
+    pseudos = build_pseudopotentials(source, structure)
     keys = settings.occupations
     smearing = keys.smearing or ("gaussian" if keys.values is None else "none")
     if keys.values is not None and smearing != "none":
@@ -155,12 +218,13 @@ def build_model(source: Source, settings: Settings) -> Model:
         source.notes.append(
             f"chose {smearing} smearing of {usual_width / EV:g} eV; see occupations.smearing and .width"
         )
-    moments = _moments(source, settings, structure.species, np.array([pseudos[s].charge for s in structure.species]))
+    moments = _moments(source, settings, structure.species, pseudos)
     xc, d3 = build_functional(source, settings, pseudos), settings.dispersion
     if settings.charge and 0 < sum(structure.periodic) < 3:
         source.warnings.append("a charged sheet or wire has infinite energy; the finite part is a convention")
     if smearing == CORRECTED and settings.task in ("relax", "vc-relax", "md"):
         source.warnings.append("with Blöchl's correction the forces are not quite the slope of the energy")
+    _warn_of_idle_keys(source, smearing, xc.name)
     model = Model(
         structure,
         pseudos,
@@ -212,8 +276,14 @@ def build_kpoints(source: Source, settings: Settings, structure: Structure) -> K
 
 def choose_cutoff(source: Source, settings: Settings, model: Model) -> float:
     """The input's, or the highest that a species needs: by the library's table, or by the atom's own orbitals."""
-    if settings.basis.cutoff:
-        return settings.basis.cutoff
+    if cutoff := settings.basis.cutoff:
+        written = source.table["basis"]["cutoff"]
+        if not isinstance(written, str) and cutoff < _LEAST_LIKELY_CUTOFF:
+            source.warnings.append(
+                f"basis.cutoff = {written:g} is in eV, and far too low for most uses; if another unit was meant, write "
+                f'"{written:g} Ry" or "{written:g} Ha"'
+            )
+        return cutoff
     # The stress converges later than the energy.
     precision = (
         {"fast": "normal"}.get(settings.precision, "precise") if settings.task == "vc-relax" else settings.precision

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from pardft.atom.configuration import atomic_number, ground_state
 from pardft.errors import InputError
 from pardft.io.schema import Table
+from pardft.parallel.comm import Comm
+from pardft.pseudo.atom import valence_configuration
 from pardft.tasks import scf
+from pardft.tasks.forecast import Forecast, forecast_of
 from pardft.tasks.job import Job
 from pardft.tasks.plan import Plan
 from pardft.units import ANGSTROM, EV
@@ -15,14 +17,17 @@ _WIDTH = 0.03  # eV
 _TOLERANCE = 2e-7  # hartree; an open shell turns in its box at almost no cost, so it converges slowly
 
 
-def check(plan: Plan) -> None:
+def forecast(plan: Plan) -> Forecast:
     if plan.model.charge:
         raise InputError(f"{plan.source.where('charge')}: the task cohesive is not supported for a charged system")
+    species = list(plan.model.structure.atoms_of)
+    stages = [plan.changed(Comm(), _free_atom(plan, label)) for label in species]
+    return forecast_of(plan, {"Free atoms": ", ".join(species)}, stages, libraries=["matplotlib"])
 
 
 def _free_atom(plan: Plan, species: str) -> Table:
     """The keys that make the input one of a lone atom, with the moment of Hund's rule."""
-    keys, shells = plan.settings.cohesive, ground_state(atomic_number(plan.model.pseudos[species].element))
+    keys, shells = plan.settings.cohesive, valence_configuration(plan.model.pseudos[species])
     moment = sum(up - down for up, down in (shell.by_spin for shell in shells))
     partial = [shell.l for shell in shells if any(count % (2 * shell.l + 1) for count in shell.by_spin)]
     # Cubic symmetry and a smearing share the electrons of an open shell evenly. Whole electrons need a lower symmetry;
@@ -42,7 +47,7 @@ def _free_atom(plan: Plan, species: str) -> Table:
         "exchange.treatment": None,
         "hubbard.u": {f"{s}-{shell}": u / EV for (s, shell), u in strengths.items() if s == species} or None,
         "scf.tolerance": _TOLERANCE / EV,
-        "symmetry": {},
+        "symmetry": {"enabled": True} if keys.atoms == "spherical" else {},
     }
 
 
@@ -53,7 +58,7 @@ def run(job: Job) -> None:
     job.progress["atoms"] = energies = job.progress.get("atoms", [])[: job.progress.get("current", 0)]
     for stage, label in list(enumerate(species))[len(energies) :]:
         log.heading(f"The free {label} atom")
-        job.begin(plan.changed(job.world, _free_atom(plan, label)), stage)
+        job.begin(plan.changed(job.world, _free_atom(plan, label)), stage, where=f"the free {label} atom")
         job.converge()
         found = job.observe()
         energies.append(found.free_energy - found.energies.get("smearing", 0.0))

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import count, islice
+from math import prod
 
 import numpy as np
 
 from pardft.errors import InputError
 from pardft.io.schema import Table
+from pardft.parallel.comm import Comm
 from pardft.tasks.build import PRECISIONS, grid_for_spacing
+from pardft.tasks.forecast import Forecast, forecast_of
 from pardft.tasks.job import Halt, Job
 from pardft.tasks.plan import Plan
 from pardft.units import ANGSTROM, EV, GPA
@@ -16,9 +19,44 @@ _MOST_POINTS = 12  # of a scan that the input does not list
 _GROWTH = 1.2
 
 
-def check(plan: Plan) -> None:
+def _point(plan: Plan, world: Comm, cutoff: float, grid: tuple[int, ...]) -> Plan:
+    """The grids and cutoffs of the density and of exact exchange keep their proportion to those that are scanned."""
+    scale, exchange = cutoff / plan.discretization.cutoff, plan.settings.exchange
+    changes = {
+        "basis": {"cutoff": cutoff / EV, "density_cutoff": scale * plan.discretization.density_cutoff / EV},
+        "kpoints.grid": list(grid),
+        "exchange.grid": None,
+        "exchange.cutoff": exchange.cutoff and scale * exchange.cutoff / EV,
+    }
+    return plan.changed(world, changes)
+
+
+def _coarse_grid(plan: Plan) -> tuple[int, ...]:
+    """The error of the basis hardly depends on the k-points, so few serve for its scan."""
+    assert plan.kpoints.grid is not None
+    spaced = grid_for_spacing(plan.model.structure, 1.5 * PRECISIONS["fast"].k_spacing)
+    return tuple(np.minimum(plan.kpoints.grid, spaced).tolist())
+
+
+def forecast(plan: Plan) -> Forecast:
+    """A scan that ends by itself is taken to go a little beyond the input's own values."""
+    keys = plan.settings.converge
     if plan.kpoints.grid is None:
         raise InputError(f"{plan.source.where('kpoints.points')}: the task converge needs a grid, not a list")
+    for key in ("basis.fft_grid", "exchange.grid"):
+        if plan.source.has(key) and (key == "basis.fft_grid" or plan.discretization.exchange):
+            plan.source.warnings.append(f"{key} has no effect in the task converge, where it goes with the scan")
+    cutoffs = sorted(keys.cutoffs or (0.6 * plan.discretization.cutoff, _GROWTH**3 * plan.discretization.cutoff))
+    finer = tuple(n if n == 1 else round(_GROWTH**2 * n) for n in plan.kpoints.grid)
+    grids = (keys.grids or [finer]) if any(plan.model.structure.periodic) else []
+    stages = [_point(plan, Comm(), cutoff, _coarse_grid(plan)) for cutoff in (cutoffs[0], cutoffs[-1])]
+    stages += [
+        _point(plan, Comm(), cutoffs[-1] if keys.cutoffs else plan.discretization.cutoff, grid) for grid in grids
+    ]
+    items = {"Cutoffs": f"{cutoffs[0] / EV:.0f} to {'about ' * (not keys.cutoffs)}{cutoffs[-1] / EV:.0f} eV"}
+    if grids:
+        items["k-grids"] = f"up to {'about ' * (not keys.grids)}{list(max(grids, key=prod))}"
+    return forecast_of(plan, items, stages, libraries=["matplotlib"])
 
 
 def _cutoffs(plan: Plan) -> Iterable[float]:
@@ -51,14 +89,7 @@ def run(job: Job) -> None:
 
     def measure(cutoff: float, grid: tuple[int, ...]) -> list[float]:
         if (stage := next(stages)) == len(points):
-            ratio = plan.discretization.density_cutoff / plan.discretization.cutoff
-            changes = {
-                "basis": {"cutoff": cutoff / EV, "density_cutoff": ratio * cutoff / EV},
-                "kpoints.grid": list(grid),
-                "exchange.grid": None,
-                "exchange.cutoff": None,
-            }
-            job.begin(plan.changed(job.world, changes), stage)
+            job.begin(_point(plan, job.world, cutoff, grid), stage, where=f"{cutoff / EV:.0f} eV on {list(grid)}")
             job.converge(min(plan.tolerance, keys.accuracy * atoms / 1000), quiet=True)
             found = job.observe()
             force = np.linalg.norm(found.forces, axis=1).max() * ANGSTROM / EV
@@ -87,14 +118,11 @@ def run(job: Job) -> None:
             )
         return None if best is None else rows[best]
 
-    # The error of the basis hardly depends on the k-points, so a coarse grid serves for its scan.
-    assert plan.kpoints.grid is not None
-    coarse = np.minimum(plan.kpoints.grid, grid_for_spacing(plan.model.structure, 1.5 * PRECISIONS["fast"].k_spacing))
-    basis = scan("cutoff", ((cutoff, tuple(coarse.tolist())) for cutoff in _cutoffs(plan)), bool(keys.cutoffs))
+    basis = scan("cutoff", ((cutoff, _coarse_grid(plan)) for cutoff in _cutoffs(plan)), bool(keys.cutoffs))
     cutoff = basis["cutoff"] * EV if basis else plan.discretization.cutoff
     sampling: Table | None = {"grid": (1, 1, 1)}
     if any(plan.model.structure.periodic):
-        grids = keys.grids or islice(_grids(plan), _MOST_POINTS)
+        grids = sorted(keys.grids, key=prod) if keys.grids else islice(_grids(plan), _MOST_POINTS)
         sampling = scan("grid", ((cutoff, grid) for grid in grids), bool(keys.grids))
     log.heading(f"For {1000 * keys.accuracy / EV:g} meV an atom from each")
     if basis:

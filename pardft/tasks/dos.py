@@ -3,22 +3,33 @@
 import numpy as np
 
 from pardft.arrays import Array
+from pardft.errors import InputError
 from pardft.io.schema import Table
 from pardft.planewave.lowdin import AtomicOrbitals, AtomicShell, atomic_shells
 from pardft.planewave.orbitals import Orbitals
+from pardft.pseudo.atom import labelled_orbitals
 from pardft.scf.populations import on_atoms, populations
 from pardft.scf.spectrum import Spectrum
+from pardft.tasks.forecast import Forecast, forecast_of
 from pardft.tasks.job import Job
 from pardft.tasks.plan import Plan
 from pardft.tasks.scf import ground_state
-from pardft.tasks.sweep import band_headings, bands_to_show, check_sweep, sweep
+from pardft.tasks.sweep import band_headings, bands_to_show, check_sweep, sweep, sweep_bytes
 from pardft.tasks.zone import Zone
 from pardft.units import EV
 
+_USUAL_SPAN = 25 * EV  # of the levels
 
-def check(plan: Plan) -> None:
-    Zone(plan, plan.settings.dos, "dos")
-    check_sweep(plan)
+
+def forecast(plan: Plan) -> Forecast:
+    zone, count = Zone(plan, plan.settings.dos, "dos", _USUAL_SPAN), bands_to_show(plan, plan.settings.dos.bands)
+    check_sweep(plan, zone.kpoints.points, count, "dos.bands")
+    if count < max(plan.model.filled_bands):
+        raise InputError(f"{plan.source.where('dos.bands')}: {count} bands cannot hold the electrons; ask for more")
+    shells = sum(len(labelled_orbitals(plan.model.pseudos[label])) for label in plan.model.structure.species)
+    curves = 150 * plan.model.spins * shells * zone.energies  # bytes, most of them while they are written as text
+    needed = sweep_bytes(plan, len(zone.kpoints), count, 1 + shells) + zone.bytes + curves
+    return forecast_of(plan, zone.describe(count), afterwards=needed, libraries=["matplotlib"])
 
 
 def _lowdin(job: Job, shells: list[AtomicShell]) -> Table:
@@ -40,7 +51,7 @@ def _lowdin(job: Job, shells: list[AtomicShell]) -> Table:
 
 def run(job: Job) -> None:
     keys, world = job.plan.settings.dos, job.world
-    zone = Zone(job.plan, keys, "dos")
+    zone = Zone(job.plan, keys, "dos", _USUAL_SPAN)
     found = ground_state(job)
     problem = job.solution.problem
     species, spins = problem.model.structure.species, problem.model.spins
@@ -50,7 +61,7 @@ def run(job: Job) -> None:
     def measure(spin: int, orbitals: Orbitals, levels: Array) -> Array:
         return np.column_stack([levels, AtomicOrbitals(orbitals.basis, problem.species).shares(orbitals, shells)])
 
-    count = bands_to_show(job, keys.bands)
+    count = bands_to_show(job.plan, keys.bands, job.solution.state.bands)
     table = sweep(job, Spectrum(job.solution, 1e-7), zone.kpoints.points, count, measure, 1 + len(shells))
     levels = table[..., 0]
     edges = zone.edges(levels.min() - zone.margin, levels[..., -1].min() + zone.margin)
@@ -70,6 +81,8 @@ def run(job: Job) -> None:
     fermi_level = job.results["fermi_level"]
     if found.band_gap == 0 and problem.model.total_moment is None:
         fermi_level = np.interp(problem.model.electrons, counted, edges) / EV
+    if found.band_gap == 0 and complete < fermi_level:
+        job.log.warn("the top band reaches below the Fermi level, so states may be missing there; raise dos.bands")
     job.results["dos"] = {
         "method": zone.method,
         "grid": zone.grid,
@@ -80,7 +93,7 @@ def run(job: Job) -> None:
         "projected": projected,
     }
     job.log.heading("Density of states")
-    job.log.item("Method", zone.method + (f" on a grid of {list(zone.grid)}" if zone.grid else ""))
+    job.log.item("Method", zone.describe(count)["Method"])
     job.log.item("Complete below", f"{complete:.2f} eV; dos.bands raises that")
     at_fermi_level = np.interp(fermi_level, energies, total.sum(axis=0))
     job.log.item("Fermi level", f"{fermi_level:.4f} eV, with {at_fermi_level:.4f} states/eV")

@@ -7,21 +7,31 @@ import numpy as np
 from pardft.crystal.eos import Minimum, fit_birch_murnaghan, fit_murnaghan
 from pardft.io.schema import Table
 from pardft.io.tables import format_table, write_table
+from pardft.scf.memory import moving_bytes
+from pardft.tasks.forecast import Forecast, forecast_of
 from pardft.tasks.job import Halt, Job
-from pardft.tasks.report import warn_of_too_few_bands
+from pardft.tasks.plan import Plan
 from pardft.units import ANGSTROM, EV, GPA
+
+_MOMENT_JUMP = 0.5  # Bohr magnetons an atom, between neighbouring volumes
+
+
+def forecast(plan: Plan) -> Forecast:
+    volumes = ", ".join(f"{100 * factor:g}" for factor in plan.settings.eos.volumes)
+    carried = moving_bytes(plan.workload, plan.layout) / 2
+    return forecast_of(plan, {"Volumes": f"{volumes} %"}, beside=carried, libraries=["scipy", "matplotlib"])
 
 
 def run(job: Job) -> None:
-    """Each volume starts from the one before."""
     model, factors = job.plan.model, job.plan.settings.eos.volumes
     job.progress["points"] = points = job.progress.get("points", [])[: job.progress.get("current", 0)]
     for index in range(len(points), len(factors)):
         job.log.heading(f"Volume {index + 1} of {len(factors)}: {100 * factors[index]:g} % of the input's")
-        job.begin(replace(job.plan, model=model.scaled(factors[index])), index)
+        job.begin(
+            replace(job.plan, model=model.scaled(factors[index])), index, where=f"volume {index + 1} of {len(factors)}"
+        )
         job.converge()
         found = job.observe()
-        warn_of_too_few_bands(job.log, model, job.solution.state)
         points.append([found.free_energy, found.pressure, found.moments[0] if found.moments else 0.0])
     job.results["eos"] = job.world.decide(lambda: _analyse(job, np.array(points)))
     if "volume_per_atom" not in job.results["eos"]:
@@ -52,6 +62,9 @@ def _analyse(job: Job, points: np.ndarray) -> Table:
     log.heading("Equation of state")
     log(format_table(headings, list(columns.values())) + "\n")
     eos: Table = {name: column.tolist() for name, column in columns.items()}
+    moments = np.abs(points[np.argsort(volumes), 2]) / atoms
+    if np.abs(np.diff(moments)).max() > _MOMENT_JUMP:
+        log.warn("the moments jump within the scan, so its points are of different states and one curve may not fit")
     minimum = fit_birch_murnaghan(volumes, energies)
     if minimum is None or not volumes.min() <= minimum.volume <= volumes.max():
         direction = "larger" if energies[volumes.argmax()] < energies[volumes.argmin()] else "smaller"

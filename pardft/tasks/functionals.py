@@ -4,6 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from pardft.atom.configuration import ground_state
+from pardft.crystal.elements import D_BLOCK, F_BLOCK, SYMBOLS
 from pardft.crystal.kpoints import KPoints
 from pardft.errors import InputError
 from pardft.io.schema import Settings
@@ -16,7 +18,7 @@ from pardft.terms.interaction import ExchangeSampling
 from pardft.xc.catalogue import functional, is_known, parent_of
 from pardft.xc.functional import Functional
 
-_CLOSED_D = ("Cu", "Ag", "Au", "Zn", "Cd", "Hg", "Pd", "Ga", "In")  # on whose full d shell U is put
+_NOBLE_GASES = (2, 10, 18, 36, 54, 86)
 
 
 def build_functional(source: Source, settings: Settings, pseudos: Mapping[str, Pseudopotential]) -> Functional:
@@ -42,6 +44,8 @@ def build_exchange(
     keys, solid = settings.exchange, all(model.structure.periodic)
     if not model.functional.exact:
         return None
+    if kpoints.grid and np.compress(model.structure.is_open, keys.grid or kpoints.grid).max(initial=1) > 1:
+        raise InputError(f"{source.where('kpoints.grid')}: with exact exchange, give one point along an open vector")
     grid = keys.grid or kpoints.grid or (1, 1, 1)
     if kpoints.grid and np.mod(kpoints.grid, grid).any():
         raise InputError(f"{source.where('exchange.grid')}: it must divide the k-grid {list(kpoints.grid)}")
@@ -54,14 +58,12 @@ def build_exchange(
 
 
 def _usual_shell(pseudo: Pseudopotential) -> str:
-    """An open d or f shell, or the full d shell of a metal after the transition series; else the outermost."""
-    shells = [shell for shell in labelled_orbitals(pseudo) if shell.occupation > 0]
-    inner = [
-        s
-        for s in labelled_orbitals(pseudo)
-        if s.l > 1 and (0 < s.occupation < 4 * s.l + 2 or (s.occupation and pseudo.element in _CLOSED_D))
-    ]
-    return max(inner, key=lambda s: s.l).label if inner else max(shells, key=lambda s: (s.label[0], s.l)).label
+    """As in pw.x: the f shell in the f block, the d shell in the d block and of Ga and In, and else the outermost."""
+    outermost = max(ground_state(SYMBOLS.index(pseudo.element)))
+    period = 1 + sum(SYMBOLS.index(pseudo.element) > last for last in _NOBLE_GASES)
+    if pseudo.element in F_BLOCK:
+        return f"{period - 2}f"
+    return f"{period - 1}d" if pseudo.element in (*D_BLOCK, "Ga", "In") else outermost.label
 
 
 def build_hubbard(source: Source, settings: Settings, pseudos: Mapping[str, Pseudopotential]) -> HubbardShells | None:
@@ -74,11 +76,13 @@ def build_hubbard(source: Source, settings: Settings, pseudos: Mapping[str, Pseu
             raise InputError(f"{where}: there is no species {name}; choose from {', '.join(pseudos)}")
         for label in labels if strength else ():
             known = [orbital.label for orbital in labelled_orbitals(pseudos[label])]
-            if shell and shell.lower() not in known:
+            chosen = shell.lower() or _usual_shell(pseudos[label])
+            if chosen not in known:
                 raise InputError(
-                    f"{where}: the pseudopotential of {label} has no orbital {shell}; choose from {', '.join(known)}"
+                    f"{where}: the pseudopotential of {label} has no orbital {chosen}; use one that has it in the "
+                    f"valence, or name one of {', '.join(known)}, as in {label}-{known[-1]}"
                 )
             if strength < 0:
                 raise InputError(f"{where}: a negative U is not supported")
-            strengths[label, shell.lower() or _usual_shell(pseudos[label])] = strength
+            strengths[label, chosen] = strength
     return HubbardShells(strengths, settings.hubbard.projectors == "ortho-atomic") if strengths else None

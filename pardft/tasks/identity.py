@@ -36,13 +36,14 @@ def _rounded(values: object) -> str:
 def _task_settings(settings: Settings) -> str:
     """The keys on which the task's stored progress depends. Its limits, such as the number of steps, may change."""
     relax, md, atoms = settings.relax, settings.md, settings.structure
-    held = [atoms.fixed, atoms.fixed_axes]
+    held = [atoms.fixed, atoms.fixed_axes, *([] if atoms.fixed_directions is None else [atoms.fixed_directions])]
+    vibrating = held if settings.phonons.atoms == "free" and any(part is not None for part in held) else []
     keys = {
         "relax": [*held, relax.optimizer],
         "vc-relax": [*held, relax.optimizer, relax.pressure, relax.strain],
         "md": [*held, atoms.masses, *(value for name, value in vars(md).items() if name != "steps")],
         "converge": list(vars(settings.converge).values()),
-        "phonons": [settings.phonons.method, settings.phonons.step, settings.phonons.tolerance],
+        "phonons": [settings.phonons.method, settings.phonons.step, settings.phonons.tolerance, *vibrating],
         "cohesive": list(vars(settings.cohesive).values()),
     }.get(settings.task)
     return hashlib.sha256(_rounded(keys).encode()).hexdigest()[:16] if keys else ""
@@ -95,3 +96,8 @@ def differences(identity: Table, other: Table) -> list[str]:
         if not same(value, identity.get(name), margins.get(name, 1e-10))
     ]
     return [name for name in found if name != "task settings" or "task" not in found]
+
+
+def starts_alike(identity: Table, other: Table) -> bool:
+    """Whether two calculations look for the same one of their self-consistent states."""
+    return not {"spin", "total moment", "occupations", "charge", "hubbard"} & set(differences(identity, other))

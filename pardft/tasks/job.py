@@ -8,7 +8,7 @@ from typing import Any
 
 from pardft.crystal.structure import Structure
 from pardft.errors import NOT_CONVERGED, STOPPED, PardftError
-from pardft.io.checkpoint import stored_progress, write_checkpoint
+from pardft.io.checkpoint import stored_progress, stored_summary, write_checkpoint
 from pardft.io.log import Log
 from pardft.io.output import OutputFolder
 from pardft.io.plots import plot_results
@@ -23,7 +23,10 @@ from pardft.scf.memory import checkpoint_bytes
 from pardft.scf.observables import Observables, observe
 from pardft.scf.solution import Solution
 from pardft.tasks import report
-from pardft.tasks.plan import Plan
+from pardft.tasks.doubts import USUAL_STRESS_LIMIT, warn_of_doubts, warn_of_sharp_cores
+from pardft.tasks.earlier import as_seen_from
+from pardft.tasks.identity import starts_alike
+from pardft.tasks.plan import Plan, lasting_choices
 
 _SLOW_DISK = 50e6  # bytes a second, assumed until a checkpoint has been timed
 _LONGEST_SILENCE = 30.0  # seconds
@@ -56,6 +59,8 @@ class Job:
     results: Table = field(default_factory=dict)  # so far; written however the task ends
     iterations: int = 0  # of this invocation
     steps: int = 0  # of any kind, restarts included
+    where: str = "the start"  # in the task, for `pardft info`
+    stress_limit: float = USUAL_STRESS_LIMIT  # of the error from the cutoff, beyond which there is a warning
     _solution: Solution | None = None
 
     def __post_init__(self) -> None:
@@ -69,27 +74,45 @@ class Job:
         assert self._solution is not None
         return self._solution
 
-    def begin(self, plan: Plan | None = None, stage: int | str = 0, structure: Structure | None = None) -> None:
-        """Set up a stage from the best start there is. `structure` is close to the plan's, and keeps its basis."""
-        plan, before, path = plan or self.plan, self._solution, self.resume_from or self.seed_from
+    def begin(
+        self,
+        plan: Plan | None = None,
+        stage: int | str = 0,
+        structure: Structure | None = None,
+        *,
+        where: str,
+        follow: bool = False,
+    ) -> None:
+        """Set up a stage from the best start there is. `structure` is close to the plan's, and keeps its basis.
+
+        `where` tells the user what the stage is. If there are many self-consistent states, a stage finds the one that a
+        run of its own would, unless it is to `follow` the state of the stage before.
+        """
+        plan, before = plan or self.plan, self._solution
         new = plan.solution(self.world, structure)
+        may_reuse = follow or not plan.model.has_many_states
         if self.resume_from and self.progress.get("current", stage) == stage:
             new.state = resume(self.resume_from, new.problem, new.mixer)
             self.progress |= stored_fields(self.resume_from, new.problem)
-        elif before and before.problem.model.structure.resembles(plan.model.structure):
+        elif self.resume_from and may_reuse:
+            new.state = seed(self.resume_from, new.problem, follow=True)
+        elif before and may_reuse and before.problem.model.structure.resembles(plan.model.structure):
             new.state = before.carried_to(new.problem)
-        elif path:
-            new.state = seed(path, new.problem)
+        elif self.seed_from:
+            stored = stored_summary(self.seed_from)["identity"]
+            new.state = seed(self.seed_from, new.problem, same_start=starts_alike(plan.identity, stored))
         self._solution, self._tolerance, self.progress["current"] = new, plan.tolerance, stage
         self.resume_from = self.seed_from = None
+        self.where = where
+        warn_of_sharp_cores(self.log, new.problem)
 
     def move(self, structure: Structure, stage: int, plan: Plan | None = None) -> None:
-        """Go on to a stage in which only the atoms differ. `plan` has its basis, in case this is the first."""
+        """Go on to a step in which only the atoms differ. `plan` has its basis, in case this is the first."""
         if self._solution is None:
-            self.begin(plan, stage, structure)
+            self.begin(plan, stage, structure, where=f"step {stage}", follow=True)
         else:
             self.solution.move(structure)
-            self.progress["current"] = stage
+            self.progress["current"], self.where = stage, f"step {stage}"
 
     def converge(self, tolerance: float | None = None, quiet: bool = False, required: bool = True) -> None:
         """Iterate the stage. Halt if a stop is requested, or if convergence is `required` and fails."""
@@ -116,8 +139,22 @@ class Job:
         raise Halt(stopped=True)
 
     def observe(self) -> Observables:
-        """Of the current stage. Collective."""
-        return observe(self.solution.problem, self.solution.state)
+        """Of the current stage, with a warning of whatever is doubtful in it. Collective."""
+        problem, state = self.solution.problem, self.solution.state
+        found = observe(problem, state)
+        warn_of_doubts(self.log, problem, state, found, self.stress_limit)
+        return found
+
+    def converge_step(self, tolerance: float | None = None, quiet: bool = False) -> bool:
+        """Iterate a step of the atoms, which the input may allow to stay unconverged. Return whether it converged."""
+        self.converge(tolerance, quiet, required=self.plan.settings.scf.must_converge)
+        if not self.solution.state.converged:
+            self.log.warn(
+                f"the self-consistent field did not converge at {self.where}, so its forces are rough; the task goes "
+                "on as scf.must_converge allows, and says no more of such steps",
+                topic="unconverged",
+            )
+        return self.solution.state.converged
 
     def write_table(self, name: str, headings: Sequence[str], columns: Sequence[Any]) -> None:
         """Into the output folder, through the root. Collective."""
@@ -137,9 +174,12 @@ class Job:
             except PardftError as error:
                 self.log.warn(f"{error}. The calculation goes on")
 
-    def save_checkpoint(self) -> None:
+    def save_checkpoint(self, finished: bool = False) -> None:
         plan, solution, before = self.plan, self.solution, time.time()
         facts = {"identity": plan.identity, "steps": self.steps, "progress": self.progress}
+        facts |= {"finished": finished, "where": self.where, "choices": lasting_choices(plan)}
+        if (prefix := plan.source.directives.prefix) and not plan.source.directives.follows_a_run:
+            facts["prefix"] = self.world.decide(lambda: as_seen_from(self.output.path, prefix))
         try:
             write_checkpoint(
                 self.output.checkpoint, plan.source, facts, solution.problem, solution.state, solution.mixer
@@ -160,7 +200,7 @@ class Job:
             world.decide(lambda: write_results(self.output.results, results))
         finally:
             if self._solution:
-                self.save_checkpoint()
+                self.save_checkpoint(finished=halt is None)
         world.decide(lambda: self.output.stop_file.unlink(missing_ok=True))
         if halt and halt.stopped:
             log(f"\nStopped by {reason}, with a checkpoint. {halt.advice}")

@@ -1,20 +1,23 @@
 """`task = "md"`: Born-Oppenheimer dynamics by ASE's integrators, at constant energy or with a thermostat."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 from ase import Atoms, units
-from ase.constraints import FixCartesian, FixCom
+from ase.constraints import FixAtoms, FixCom, FixedLine, FixedPlane
 from ase.md.bussi import Bussi
 from ase.md.verlet import VelocityVerlet
 from ase.parallel import DummyMPI
 
+from pardft.crystal.freedom import Freedom
 from pardft.errors import InputError
 from pardft.io.schema import Table
-from pardft.io.trajectory import Relay, append_frame, as_atoms, placed_like
+from pardft.io.trajectory import Relay, as_atoms, placed_like
+from pardft.scf.memory import moving_bytes
 from pardft.scf.observables import Observables
-from pardft.tasks.build import masses_of
+from pardft.tasks.build import masses_of, refuse_other_constraints
+from pardft.tasks.forecast import Forecast, forecast_of
+from pardft.tasks.frames import write_frame
 from pardft.tasks.job import Halt, Job
 from pardft.tasks.plan import Plan
 from pardft.tasks.scf import publish
@@ -29,28 +32,48 @@ _COLUMNS = {
 }
 
 
-def check(plan: Plan) -> None:
+def forecast(plan: Plan) -> Forecast:
     keys, count, where = plan.settings.md, len(plan.model.structure.species), plan.source.where
+    refuse_other_constraints(plan.source, plan.settings)
     if keys.thermostat != "none" and not keys.temperature:
         raise InputError(f"{where('md.thermostat')}: a thermostat needs a temperature; set md.temperature")
-    if count < 2 or not plan.freedom.axes.any():
+    if count < 2 or not plan.freedom.counts.any():
         raise InputError(f"{plan.source.name}: no atom can move against another, so there is no dynamics")
     if keys.velocities is not None and len(keys.velocities) != count:
         raise InputError(f"{where('md.velocities')}: give one for each of the {count} atoms")
-    if keys.thermostat != "none" and keys.velocities is not None and not (keys.velocities * plan.freedom.axes).any():
-        raise InputError(f"{where('md.velocities')}: a thermostat cannot warm atoms at rest; leave the velocities out")
+    if keys.velocities is not None:
+        kept = _first_atoms(plan).get_velocities() * units.fs
+        if keys.thermostat != "none" and np.abs(kept).max() < 1e-12:
+            raise InputError(f"{where('md.velocities')}: a thermostat cannot warm atoms at rest; leave them out")
+        if np.abs(kept - keys.velocities).max() > 1e-3 * np.abs(keys.velocities).max():
+            part = "along fixed directions" if plan.freedom.fixes_atoms else "of the centre of mass"
+            plan.source.warnings.append(f"the velocity {part} was taken off those given")
+    items = {"Steps": f"{keys.steps} of {keys.time_step / FEMTOSECOND:.4g} fs"}
+    beside = moving_bytes(plan.workload, plan.layout)
+    return forecast_of(plan, items, beside=beside, libraries=["ase", "matplotlib"])
+
+
+def _constraints(freedom: Freedom) -> list[Any]:
+    constraints: list[Any] = []
+    for atom, count in enumerate(freedom.counts.tolist()):
+        if count == 0:
+            constraints.append(FixAtoms([atom]))
+        elif count == 1:
+            constraints.append(FixedLine(atom, freedom.free_rows(atom)[0]))
+        elif count == 2:
+            constraints.append(FixedPlane(atom, freedom.fixed_rows(atom)[0]))
+    return constraints or [FixCom()]
 
 
 def _first_atoms(plan: Plan) -> Atoms:
     """With the input's velocities, or else random ones of exactly the temperature, or at rest."""
-    keys, free = plan.settings.md, plan.freedom.axes
+    keys = plan.settings.md
     atoms = as_atoms(plan.model.structure, plan.model.elements, masses=masses_of(plan.settings, plan.model) / DALTON)
-    held = [FixCartesian(atom, ~axes) for atom, axes in enumerate(free) if not axes.all()]
-    atoms.set_constraint(held or FixCom())
+    atoms.set_constraint(_constraints(plan.freedom))
     if keys.velocities is not None:
         atoms.set_velocities(keys.velocities / units.fs)
     elif keys.temperature:
-        noise = np.random.default_rng([keys.seed, 0]).normal(size=free.shape)
+        noise = np.random.default_rng([keys.seed, 0]).normal(size=(len(atoms), 3))
         atoms.set_momenta(noise * np.sqrt(atoms.get_masses())[:, None])
         atoms.set_momenta(atoms.get_momenta() * np.sqrt(keys.temperature / KELVIN / atoms.get_temperature()))
     return atoms
@@ -81,7 +104,7 @@ def run(job: Job) -> None:
 
     def solve(atoms: Atoms, step: int) -> Table:
         job.move(job.world.broadcast(placed_like(plan.model.structure, atoms)), step)
-        job.converge(quiet=step > 0)
+        job.converge_step(quiet=step > 0)
         found[:] = [job.observe()]
         energy = found[0].free_energy / EV
         return {"energy": energy, "free_energy": energy, "forces": found[0].forces * ANGSTROM / EV}
@@ -106,9 +129,7 @@ def run(job: Job) -> None:
                 atoms.get_temperature(),
             ]
             rows, atoms.info["time"] = np.vstack([rows, row]), row[0]
-            written = job.world.decide(
-                partial(append_frame, path, progress.get("written", 0), atoms, atoms.calc.results)
-            )
+            written = write_frame(job, path, progress.get("written", 0), atoms, atoms.calc.results)
             progress |= {"rows": rows, "heat": heat, "written": written, "forces": forces}
             progress |= {"positions": atoms.get_positions(), "momenta": atoms.get_momenta()}
             if step == first:

@@ -4,10 +4,13 @@
 Ambrosch-Draxl and Sofo, Comput. Phys. Commun. 175, 1 (2006).
 """
 
+import math
+
 import numpy as np
 
 from pardft.arrays import Array
 from pardft.errors import InputError
+from pardft.io.log import Log
 from pardft.io.schema import Table
 from pardft.planewave.orbitals import DOUBLE, Orbitals
 from pardft.response.velocity import velocities
@@ -16,32 +19,48 @@ from pardft.scf.hamiltonian import Hamiltonian
 from pardft.scf.occupations import fermi_level
 from pardft.scf.smearing import gaussian_step
 from pardft.scf.spectrum import Spectrum
+from pardft.tasks.forecast import Forecast, forecast_of
 from pardft.tasks.job import Job
 from pardft.tasks.plan import Plan
 from pardft.tasks.report import report_matrix
 from pardft.tasks.scf import ground_state
-from pardft.tasks.sweep import bands_to_show, sweep
+from pardft.tasks.sweep import check_sweep, sweep, sweep_bytes
 from pardft.tasks.zone import Zone
 from pardft.units import ANGSTROM, EV
 
 _LIGHT_SPEED = 137.035999
 _DEGENERATE = 1e-4  # hartree; closer levels are one, and what joins them is part of the Drude term
-_MOST_BYTES = 2e9
+_USUAL_SPAN = 60 * EV  # of the transitions
+_VALUES_AT_ONCE = 10**6
+_SAME_LIMIT = 0.005  # relative
 _PAIRS = np.triu_indices(3)
 
 
-def check(plan: Plan) -> None:
+def _zone(plan: Plan) -> Zone:
     keys = plan.settings.optics
-    Zone(plan, keys, "optics").edges(0, 20 * keys.largest_energy)
+    return Zone(plan, keys, "optics", max(keys.largest_energy + abs(keys.scissor), _USUAL_SPAN))
+
+
+def _band_count(plan: Plan, filled: int) -> int:
+    usual = min(max(3 * filled, 16), plan.discretization.plane_waves // 2)
+    if (bands := plan.settings.optics.bands or usual) <= filled:
+        raise InputError(f"{plan.source.where('optics.bands')}: there must be empty bands; ask for more")
+    return bands
+
+
+def forecast(plan: Plan) -> Forecast:
     if plan.model.functional.exact:
         raise InputError(f"{plan.source.name}: the task optics is not supported with a hybrid; see optics.scissor")
+    zone, bands = _zone(plan), _band_count(plan, math.ceil(max(plan.model.filled_bands) - 1e-8))
+    check_sweep(plan, zone.kpoints.points, bands, "optics.bands")
+    width = 1 + 6 * min(plan.discretization.bands, bands)
+    needed = sweep_bytes(plan, len(zone.kpoints), bands, width) + max(zone.bytes, 32 * _VALUES_AT_ONCE)
+    return forecast_of(plan, zone.describe(bands), afterwards=needed, libraries=["matplotlib"])
 
 
 def _matrix_elements(job: Job, zone: Zone, lower: int, bands: int) -> tuple[Array, Array]:
     """The levels (spins, k, bands), and Re v ⊗ v (spins, k, bands, lower bands, 6)."""
     problem = job.solution.problem
-    if 48 * problem.model.spins * len(zone.kpoints) * bands * lower > _MOST_BYTES:
-        raise InputError("the matrix elements need over 2 GB on each rank; lower optics.grid or optics.bands")
     hamiltonian = Hamiltonian(problem, job.solution.state.density, DOUBLE)
 
     def measure(spin: int, orbitals: Orbitals, levels: Array) -> Array:
@@ -65,7 +84,7 @@ def _as_tensors(job: Job, components: Array) -> Array:
 def _lorentz_sum(edges: Array, strengths: Array, energies: Array, damping: float) -> Array:
     """∫ strength(Δ) / (Δ² - ω² - iΓω) dΔ, exactly for a strength that is constant within each bin."""
     z = np.sqrt(energies**2 + 1j * energies * max(damping, 1e-12))[:, None]
-    pieces = np.array_split(z, 1 + len(z) * len(edges) // 10**6)
+    pieces = np.array_split(z, 1 + len(z) * len(edges) // _VALUES_AT_ONCE)
     return np.concatenate(
         [np.tensordot(np.diff(np.log(edges - z) - np.log(edges + z)) / (2 * z), strengths, 1) for z in pieces]
     )
@@ -83,16 +102,25 @@ def _optical_constants(energies: Array, dielectric: Array) -> Table:
     }
 
 
+def _report_static_limit(log: Log, summed: Array, of_spectrum: Array, method: str) -> None:
+    """The plain sum over the k-points, and the limit of the spectrum, which interpolates or smears between them."""
+    report_matrix(log, "Static limit", summed, 4)
+    difference = np.abs(of_spectrum - summed).max() / np.abs(summed).max()
+    if difference > _SAME_LIMIT:
+        report_matrix(log, "  of the spectrum", of_spectrum, 4)
+        log.warn(
+            f"the static limit is a plain sum over the k-points, and the spectrum, by the method {method}, tends to "
+            f"{np.trace(of_spectrum) / 3:.2f} instead of {np.trace(summed) / 3:.2f}. The two meet on a grid that is "
+            f"fine enough, so the {100 * difference:.1f} % between them is about the error; raise optics.grid"
+        )
+
+
 def run(job: Job) -> None:
     model, keys, world, log = job.plan.model, job.plan.settings.optics, job.world, job.log
-    zone, found, filling = Zone(job.plan, keys, "optics"), ground_state(job), job.solution.state.filling
+    zone, found, filling = _zone(job.plan), ground_state(job), job.solution.state.filling
     assert filling is not None
     counts = filled_counts(filling.fractions)
-    bands = bands_to_show(
-        job, keys.bands or min(max(3 * int(counts.max()), 16), job.plan.discretization.plane_waves // 2)
-    )
-    if bands <= counts.max():
-        raise InputError(f"{job.plan.source.where('optics.bands')}: there must be empty bands; ask for more")
+    bands = _band_count(job.plan, int(counts.max()))
     lower = min(job.solution.state.bands, bands)
     levels, products = _matrix_elements(job, zone, lower, bands)
 
@@ -137,7 +165,9 @@ def run(job: Job) -> None:
 
     shown = slice(1, max(round(keys.largest_energy / keys.step), 1) + 1)
     energies = ((edges[1:] + edges[:-1]) / 2)[shown]
-    dielectric = np.eye(3) + _lorentz_sum(edges[1:], _as_tensors(job, strengths[1:, :6]), energies, keys.broadening)
+    tensors = _as_tensors(job, strengths[1:, :6])
+    dielectric = np.eye(3) + _lorentz_sum(edges[1:], tensors, energies, keys.broadening)
+    at_zero = np.eye(3) + np.tensordot(-np.diff(1 / edges[1:]), tensors, 1)
     dielectric -= plasma / (energies * (energies + 1j * keys.drude_damping))[:, None, None]
     constants, complete = (
         _optical_constants(energies, dielectric),
@@ -160,7 +190,7 @@ def run(job: Job) -> None:
         report_matrix(log, "Plasma frequency (eV)", [results["plasma_frequencies"]], 4)
     else:
         results["static_dielectric_tensor"] = np.eye(3) + static
-        report_matrix(log, "Static limit", np.eye(3) + static, 4)
+        _report_static_limit(log, np.eye(3) + static, at_zero, zone.method)
     if not all(model.structure.periodic):
         log.warn("the dielectric function is a mean over the cell, vacuum included")
     names = ["xx", "xy", "xz", "yy", "yz", "zz"]

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pardft.crystal.freedom import Freedom
 from pardft.crystal.kpoints import KPoints
 from pardft.crystal.structure import Structure
+from pardft.crystal.symmetry import Operation
 from pardft.errors import InputError
 from pardft.io.schema import Settings, Table
 from pardft.io.source import Source
@@ -32,6 +34,16 @@ MOST_POINTS_ON_AN_AXIS = 8192
 _LARGEST_POINT_GROUP = 48
 
 
+class Machine(NamedTuple):
+    ranks: int
+    memory: float  # the bytes that the poorest rank may use; infinite for a job elsewhere
+
+    @staticmethod
+    def of(world: Comm) -> "Machine":
+        """Collective."""
+        return Machine(world.size, -world.max(-memory_per_rank(world.ranks_on_this_node())))
+
+
 @dataclass(frozen=True)
 class Plan:
     source: Source
@@ -45,6 +57,7 @@ class Plan:
     kpoints: KPoints  # before symmetry
     freedom: Freedom
     given_layout: Layout | None
+    machine: Machine
 
     def solution(self, world: Comm, structure: Structure | None = None) -> Solution:
         """At its start, from atoms. `structure` is close to the plan's, and keeps its basis."""
@@ -56,24 +69,19 @@ class Plan:
     def changed(self, world: Comm, changes: Table, layout: Layout | None = None) -> "Plan":
         """For a ground state with other values of some keys or sections."""
         source = self.source.changed({"task": "scf", "output": {}, "xc": self.model.functional.name} | changes)
-        return make_plan(source, world, layout or self.given_layout)
+        return make_plan(source, world, layout or self.given_layout, self.machine)
 
     def for_structure(self, world: Comm, structure: Structure) -> "Plan":
         """The same task with other positions and cell, and the grid and symmetry that suit those."""
-        changes = {
+        changes: Table = {
             "task": self.settings.task,
             "structure.cell": (structure.cell / ANGSTROM).tolist(),
             "structure.positions": (structure.positions / ANGSTROM).tolist(),
             "basis.fft_grid": None,
         }
-        return self.changed(
-            world, changes | ({"kpoints.grid": list(self.kpoints.grid)} if self.kpoints.grid else {}), self.layout
-        )
-
-
-def available_memory(world: Comm) -> float:
-    """The bytes that the poorest rank may use. Collective."""
-    return -world.max(-memory_per_rank(world.ranks_on_this_node()))
+        if self.kpoints.grid:
+            changes["kpoints.grid"] = list(self.kpoints.grid)
+        return self.changed(world, changes, self.layout)
 
 
 def _refuse_if_too_large(source: Source, work: Workload, layout: Layout, available: float, cutoff: float) -> None:
@@ -100,8 +108,45 @@ def _largest(source: Source, settings: Settings, model: Model) -> Model:
     return model.scaled(max(volumes))
 
 
-def _check_outputs(source: Source, settings: Settings, found: Discretization) -> None:
+def completes_kpoints(settings: Settings) -> bool:
+    keys = settings.symmetry
+    return keys.enabled is not False if keys.complete_kpoints is None else keys.complete_kpoints
+
+
+def lasting_choices(plan: Plan) -> Table:
+    """What a restart takes from the checkpoint if the input is silent, as another version may choose otherwise."""
+    return {
+        "basis.fft_grid": list(plan.discretization.shape),
+        "symmetry.complete_kpoints": completes_kpoints(plan.settings),
+    }
+
+
+def _uses_symmetry(source: Source, settings: Settings, exchange_at_gamma: bool) -> bool:
+    if settings.task == "md":
+        return False
+    if settings.symmetry.enabled is None and exchange_at_gamma:
+        # There it saves nothing, and exact exchange often lowers the energy by breaking it, as in a radical.
+        source.notes.append("with exact exchange at Gamma alone, the electrons are free to break the symmetry")
+        return False
+    return settings.symmetry.enabled is not False
+
+
+def _is_allowed(settings: Settings, structure: Structure, freedom: Freedom, operation: Operation) -> bool:
+    if not settings.symmetry.translations and np.abs((operation.translation + 0.5) % 1 - 0.5).max() > 1e-5:
+        return False
+    moves_atoms = settings.task in ("relax", "vc-relax", "phonons")
+    is_free = not freedom.fixes_atoms and freedom.strains is None
+    return not moves_atoms or is_free or freedom.is_kept_by(structure, operation)
+
+
+def _check_outputs(source: Source, settings: Settings, model: Model, found: Discretization) -> None:
     keys = settings.output
+    if settings.task in ("eos", "converge") and (keys.fields or keys.orbitals or keys.planar_average):
+        source.warnings.append(
+            f"the task {settings.task} has no one ground state, so the keys of output have no effect"
+        )
+    if "spin-density" in (keys.fields or ()) and model.spins == 1:
+        source.warnings.append("without spin, the spin-density is zero; see spin.polarized")
     if max(keys.orbitals or [0]) > found.bands:
         raise InputError(
             f"{source.where('output.orbitals')}: only {found.bands} bands are computed; see occupations.bands"
@@ -111,8 +156,14 @@ def _check_outputs(source: Source, settings: Settings, found: Discretization) ->
 
 
 @timed("set-up")
-def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: int | None = None) -> Plan:
-    """Collective. With `ranks`, it is for a job of that size elsewhere, whose memory is not known."""
+def make_plan(
+    source: Source,
+    world: Comm,
+    layout: Layout | None = None,
+    machine: Machine | None = None,
+    fit_centrings: bool = True,
+) -> Plan:
+    """For the ranks of `world`, unless another `machine` is given. Collective."""
     settings = source.settings()
     model = build_model(source, settings)
     kpoints = build_kpoints(source, settings, model.structure)
@@ -121,8 +172,7 @@ def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: 
     exchange = build_exchange(source, settings, model, kpoints, cutoff)
     density_cutoff = settings.basis.density_cutoff or 4 * cutoff
     history = settings.scf.history if settings.scf.mixing == "anderson" else 0
-    available = np.inf if ranks else available_memory(world)
-    ranks = ranks or world.size
+    ranks, available = machine = machine or Machine.of(world)
     if layout and layout.ranks != ranks:
         raise InputError(f"--layout {layout} needs {layout.ranks} ranks, but the job has {ranks}; make them agree")
 
@@ -146,18 +196,22 @@ def make_plan(source: Source, world: Comm, layout: Layout | None = None, ranks: 
             shape=settings.basis.fft_grid,
             bands=bands,
             add_bands=settings.occupations.add_bands,
-            use_symmetry=settings.symmetry.enabled and settings.task != "md",
+            use_symmetry=_uses_symmetry(source, settings, kpoints.is_gamma and exchange is not None),
+            complete_kpoints=completes_kpoints(settings),
+            fit_centrings=fit_centrings,
             time_reversal=settings.symmetry.time_reversal,
             tolerance=settings.symmetry.tolerance,
-            allowed=partial(freedom.is_kept_by, model.structure) if "relax" in settings.task else None,
+            allowed=partial(_is_allowed, settings, model.structure, freedom),
             diagonal=settings.occupations.diagonal,
             exchange=exchange,
         )
     )
-    _check_outputs(source, settings, found)
+    _check_outputs(source, settings, model, found)
     work, layout = fitted(len(found.kpoints), found.bands, found.shape, len(found.symmetry) > 1)
     # Charge that moves across a slab hardly changes the energy, but shifts the vacuum levels.
     share = len(model.structure.species) * (0.01 if sum(model.structure.periodic) == 2 else 1)
     tolerance = settings.scf.tolerance or PRECISIONS[settings.precision].tolerance * share
     identity = identity_of(model, settings, found, kpoints)
-    return Plan(source, settings, model, found, work, layout, tolerance, identity, kpoints, freedom, given_layout)
+    return Plan(
+        source, settings, model, found, work, layout, tolerance, identity, kpoints, freedom, given_layout, machine
+    )

@@ -17,14 +17,19 @@ from pardft.crystal.structure import Structure
 from pardft.errors import InputError
 from pardft.io.results import describe_run
 from pardft.io.schema import Table
-from pardft.io.trajectory import Relay, append_frame, as_atoms, placed_like
+from pardft.io.trajectory import Relay, as_atoms, placed_like
+from pardft.scf.memory import moving_bytes
 from pardft.scf.observables import Observables
+from pardft.tasks.build import refuse_other_constraints
+from pardft.tasks.forecast import Forecast, forecast_of
+from pardft.tasks.frames import write_frame
 from pardft.tasks.job import Halt, Job
 from pardft.tasks.plan import Plan
 from pardft.tasks.scf import publish
 from pardft.units import ANGSTROM, EV, GPA
 
 _STRAIN_ON_ONE_BASIS = 0.01
+_STRESS_LIMIT = 1 * GPA  # of the error from the cutoff, when the stress decides the cell
 _FORCE_SHARE = 0.2  # the error of the forces, which is about the root of the energy's, over their tolerance
 _COLUMNS = {
     "enthalpies": ("enthalpy (eV)", EV),
@@ -34,16 +39,23 @@ _COLUMNS = {
 }
 
 
-def check(plan: Plan) -> None:
+def forecast(plan: Plan) -> Forecast:
     keys, strains = plan.settings.relax, plan.freedom.strains
+    refuse_other_constraints(plan.source, plan.settings)
     if strains is not None and np.abs(strains).max() < 1e-9:
         raise InputError(f"{plan.source.where('relax.strain')}: no periodic direction may change; use task = relax")
     if keys.pressure and (strains is None or not all(plan.model.structure.periodic)):
         raise InputError(f"{plan.source.where('relax.pressure')}: a pressure needs vc-relax of a periodic solid")
+    hessians = 48 * (3 * len(plan.model.structure.species) + 9) ** 2 * (keys.optimizer == "bfgs")
+    beside = moving_bytes(plan.workload, plan.layout) + hessians
+    items = {"Steps": f"up to {keys.steps}, by {keys.optimizer}"}
+    return forecast_of(plan, items, beside=beside, libraries=["ase", "matplotlib"])
 
 
 class _Path:
-    """The steps so far. A frame is the cell, the positions, the forces, the stress and a row with the free energy."""
+    """The steps so far. A frame is the cell, the positions, the forces, the stress, and a row with the free energy
+    and whether its self-consistent field was left unconverged.
+    """
 
     def __init__(self, job: Job) -> None:
         self.job, self.keys, self.freedom = job, job.plan.settings.relax, job.plan.freedom
@@ -61,12 +73,13 @@ class _Path:
 
     def fresh_basis(self, structure: Structure, stage: int) -> None:
         self.basis = self.job.plan.for_structure(self.job.world, structure)
-        self.job.begin(self.basis, stage)
+        self.job.begin(self.basis, stage, where=f"step {stage}", follow=True)
         self.job.progress["basis"] = np.vstack([structure.cell, structure.positions])
 
-    def solve(self, quiet: bool) -> Observables:
+    def solve(self, quiet: bool, final: bool = True) -> Observables:
         job = self.job
-        job.converge(min(job.plan.tolerance, (_FORCE_SHARE * self.keys.force) ** 2), quiet)
+        converge = job.converge if final else job.converge_step
+        converge(min(job.plan.tolerance, (_FORCE_SHARE * self.keys.force) ** 2), quiet)
         self.found = job.observe()
         return self.found
 
@@ -77,8 +90,9 @@ class _Path:
             self.fresh_basis(structure, step)
         else:
             self.job.move(structure, step, self.basis)
-        found = self.solve(quiet=step > 0)
-        frame = np.vstack([structure.cell, structure.positions, found.forces, found.stress, [found.free_energy, 0, 0]])
+        found = self.solve(quiet=step > 0, final=False)
+        last_row = [found.free_energy, not self.job.solution.state.converged, 0]
+        frame = np.vstack([structure.cell, structure.positions, found.forces, found.stress, last_row])
         self.job.progress["frames"] = self.frames = np.concatenate([self.frames, [frame]])
 
     def step(self, atoms: Atoms) -> Table:
@@ -95,10 +109,11 @@ class _Path:
         )
         properties = _in_ase_units(energy, forces, stress)
         frame_atoms = as_atoms(structure, job.plan.model.elements)
-        self.written = job.world.decide(
-            lambda: append_frame(job.output.path / "relax.extxyz", self.written, frame_atoms, properties)
-        )
-        enthalpy, forces = energy + self.keys.pressure * structure.volume, forces * self.freedom.axes
+        self.written = write_frame(job, job.output.path / "relax.extxyz", self.written, frame_atoms, properties)
+        enthalpy = energy + self.keys.pressure * structure.volume
+        # The optimiser moves the atoms within the first cell, and deforms that. There the constraints are to hold.
+        deformation = np.linalg.solve(self.start.cell, structure.cell).T
+        forces = self.freedom.project(forces @ deformation) @ np.linalg.inv(deformation)
         strains = np.zeros((9, 9)) if self.freedom.strains is None else self.freedom.strains
         stress = (strains @ (stress + self.keys.pressure * np.eye(3)).ravel()).reshape(3, 3)
         self.rows.append([enthalpy, np.linalg.norm(forces, axis=1).max(), np.abs(stress).max(), structure.volume])
@@ -114,7 +129,8 @@ class _Path:
     def has_arrived(self) -> bool:
         enthalpy, force, stress, _ = self.rows[-1]
         settled = self.keys.energy is None or len(self.rows) == 1 or abs(enthalpy - self.rows[-2][0]) < self.keys.energy
-        return force < self.keys.force and stress < self.keys.stress and settled
+        is_rough = self.frames[len(self.rows) - 1][-1, 1]
+        return force < self.keys.force and stress < self.keys.stress and settled and not is_rough
 
 
 def _in_ase_units(energy: float, forces: Array, stress: Array) -> Table:
@@ -146,6 +162,8 @@ def _record(path: _Path) -> Structure:
 
 def run(job: Job) -> None:
     path, plan = _Path(job), job.plan
+    if plan.freedom.strains is not None:
+        job.stress_limit = _STRESS_LIMIT
     atoms = as_atoms(path.start, plan.model.elements, calculator=Relay(path.step))
     try:
         for count, _ in enumerate(_optimizer(plan, atoms).irun(fmax=0)):
@@ -167,8 +185,6 @@ def run(job: Job) -> None:
     assert path.found is not None
     publish(job, path.found)
     job.results["relax"]["enthalpy"] = (path.found.free_energy + path.keys.pressure * last.volume) / EV
-    job.world.decide(
-        lambda: append_frame(job.output.path / "relaxed.extxyz", 0, as_atoms(last, plan.model.elements), {})
-    )
+    write_frame(job, job.output.path / "relaxed.extxyz", 0, as_atoms(last, plan.model.elements), {})
     if not path.has_arrived:
         raise Halt(False, "The steps are used up; raise relax.steps and run again with --restart.")

@@ -10,16 +10,15 @@ from pardft.io.store import io_driver
 from pardft.kernels import kernels
 from pardft.parallel.comm import Comm
 from pardft.parallel.machine import peak_memory
-from pardft.scf.memory import checkpoint_bytes, peak_bytes
+from pardft.scf.memory import checkpoint_bytes
 from pardft.scf.model import Model
-from pardft.scf.observables import Observables, pulay_stress
-from pardft.scf.problem import KohnSham
+from pardft.scf.observables import Observables
 from pardft.scf.state import State
+from pardft.tasks.forecast import Forecast
 from pardft.tasks.plan import Plan
 from pardft.units import ANGSTROM, DEBYE, EV, GPA, RYDBERG
 
 _CLEAR_GAP, _MANY_KPOINTS = 0.5 * EV, 100
-_LARGEST_RIPPLE = 0.02  # 1/bohr³, which rivals the density in a bond; usual potentials at their cutoffs have 1e-4
 
 
 def _row(values: object, decimals: int = 6) -> str:
@@ -31,7 +30,7 @@ def report_matrix(log: Log, label: str, rows: object, decimals: int = 6) -> None
         log.item("" if index else label, _row(row, decimals))
 
 
-def report_plan(log: Log, plan: Plan) -> None:
+def report_plan(log: Log, plan: Plan, forecast: Forecast) -> None:
     model, basis, work, structure = plan.model, plan.discretization, plan.workload, plan.model.structure
     log.heading("System")
     if plan.settings.title:
@@ -42,6 +41,13 @@ def report_plan(log: Log, plan: Plan) -> None:
     if not all(structure.periodic):
         vectors = " and ".join(str(axis + 1) for axis in range(3) if structure.periodic[axis])
         log.item("Periodic", f"along vector {vectors} only" if vectors else "no: an isolated system")
+    if plan.freedom.fixes_atoms:
+        for label, atoms in (
+            ("Fixed atoms", plan.freedom.counts == 0),
+            ("Partly fixed atoms", plan.freedom.counts % 3),
+        ):
+            if atoms.any():
+                log.item(label, " ".join(map(str, np.flatnonzero(atoms) + 1)))
     for species, pseudo in model.pseudos.items():
         log.item(f"Pseudopotential {species}", f"{plan.source.pseudo_files[species][0]} (valence {pseudo.charge:g})")
     log.item("Functional", model.functional.name + (f" with {model.dispersion.damping}" if model.dispersion else ""))
@@ -67,10 +73,15 @@ def report_plan(log: Log, plan: Plan) -> None:
         log.item("q-grid of exchange", f"{list(basis.exchange.grid)}, {basis.exchange.treatment}")
     log.item("Bands", basis.bands)
 
+    if forecast.items:
+        log.heading(f"Task {plan.settings.task}")
+    for label, text in forecast.items.items():
+        log.item(label, text)
+
     log.heading("Machine")
     log.item("Layout", f"{plan.layout} on {plan.layout.ranks} rank{'s' * (plan.layout.ranks > 1)}")
-    log.item("Memory per rank", f"{peak_bytes(work, plan.layout) / 1e6:.0f} MB (estimated)")
-    log.item("Checkpoint", f"up to {checkpoint_bytes(work) / 1e6:.0f} MB, {io_driver()} driver")
+    log.item("Memory per rank", f"{forecast.peak_bytes / 1e6:.0f} MB (estimated)")
+    log.item("Checkpoint", f"up to {checkpoint_bytes(forecast.largest) / 1e6:.0f} MB, {io_driver()} driver")
     log.item("Kernels", kernels.description)
     notes, warnings = [*plan.source.notes, *basis.notes], [*plan.source.warnings, *basis.warnings]
     if notes or warnings:
@@ -110,38 +121,12 @@ def report_results(log: Log, model: Model, state: State, found: Observables) -> 
         log.item("Magnetic moment", f"{found.moments[0]:14.4f} μB, absolute {found.moments[1]:.4f} μB")
     if found.dipole is not None:
         log.item("Dipole (e Å)", f"{_row(found.dipole / ANGSTROM)} = {np.linalg.norm(found.dipole) / DEBYE:.4f} D")
-    if found.band_gap == 0 and not model.free_occupations and model.occupations is None:
-        log.warn("filled and empty bands overlap, so this is a metal and fixed occupations are wrong; use smearing")
     log.heading("  Forces (eV/Å)")
     for number, (species, force) in enumerate(zip(model.structure.species, found.forces, strict=True), 1):
         log.item(f"{number:5} {species}", _row(force * ANGSTROM / EV))
     log()
     report_matrix(log, "Stress (GPa)", found.stress / GPA, 4)
     log.item("Pressure (GPa)", _row([found.pressure / GPA], 4))
-
-
-def warn_of_too_few_bands(log: Log, model: Model, state: State) -> None:
-    if model.free_occupations and state.filling and state.filling.needs_more_bands:
-        log.warn(
-            f"the top band is up to {100 * np.abs(state.filling.fractions[..., -1]).max():.3g} % occupied, so "
-            f"{state.bands} bands are too few and these results are off. pw.x keeps its default count in the same way; "
-            "for the right answer set nbnd, or add --set occupations.add_bands=true"
-        )
-
-
-def warn_of_pulay_stress(log: Log, problem: KohnSham, state: State, limit: float) -> None:
-    """Collective."""
-    if (stress := pulay_stress(problem, state)) > limit and any(problem.model.structure.periodic):
-        log.warn(f"the stress has an error of roughly {stress / GPA:.2g} GPa from the cutoff; raise that if it matters")
-
-
-def warn_of_sharp_cores(log: Log, problem: KohnSham) -> None:
-    for species, forms in problem.species.items():
-        if forms.core_ripple > _LARGEST_RIPPLE:
-            log.warn(
-                f"the partial core of {species} is too sharp for the density's grid, so energies and forces are "
-                "unreliable; raise basis.density_cutoff, or use a potential with a wider core"
-            )
 
 
 def note_a_needlessly_fine_grid(log: Log, plan: Plan, found: Observables) -> None:

@@ -4,25 +4,24 @@ from pardft.io.results import describe_ground_state
 from pardft.io.schema import Table
 from pardft.scf.observables import Observables
 from pardft.tasks.fields import write_fields
+from pardft.tasks.forecast import Forecast, forecast_of
 from pardft.tasks.job import Halt, Job
-from pardft.tasks.report import (
-    note_a_needlessly_fine_grid,
-    report_results,
-    warn_of_pulay_stress,
-    warn_of_sharp_cores,
-    warn_of_too_few_bands,
-)
+from pardft.tasks.plan import Plan
+from pardft.tasks.report import note_a_needlessly_fine_grid, report_results
 from pardft.tasks.surface import describe_surface
-from pardft.units import GPA
+
+
+def forecast(plan: Plan) -> Forecast:
+    return forecast_of(plan)
 
 
 def run(job: Job) -> None:
     ground_state(job)
 
 
-def ground_state(job: Job, tolerance: float | None = None, stage: int = 0) -> Observables:
+def ground_state(job: Job, tolerance: float | None = None, stage: int = 0, follow: bool = False) -> Observables:
     """That of the plan."""
-    job.begin(stage=stage)
+    job.begin(stage=stage, where="the ground state", follow=follow)
     job.converge(tolerance, required=False)
     found = job.observe()
     publish(job, found)
@@ -37,11 +36,6 @@ def publish(job: Job, found: Observables) -> None:
     report_results(job.log, model, state, found)
     job.results |= describe_ground_state(model, state, found) | describe_surface(job, found)
     job.results |= _describe_hubbard(job, found)
-    warn_of_too_few_bands(job.log, model, state)
-    warn_of_sharp_cores(job.log, job.solution.problem)
-    warn_of_pulay_stress(
-        job.log, job.solution.problem, state, (1 if job.plan.settings.task == "vc-relax" else 10) * GPA
-    )
     note_a_needlessly_fine_grid(job.log, job.plan, found)
     write_fields(job, found)
 

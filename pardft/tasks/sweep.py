@@ -2,12 +2,15 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from pardft.arrays import Array
 from pardft.errors import InputError
+from pardft.planewave.basis import orbital_sphere
 from pardft.planewave.orbitals import Channel, Orbitals
+from pardft.scf.memory import exchange_bytes, solver_bytes
 from pardft.scf.spectrum import Spectrum
 from pardft.tasks.job import Job
 from pardft.tasks.plan import Plan
@@ -35,20 +38,49 @@ def sweep(job: Job, spectrum: Spectrum, points: Array, bands: int, measure: Meas
         progress["done"] = done = first + len(turn)
         if done == len(channels) or time.time() - log.last_line > _REPORT_EVERY:
             log(f"{100 * done / len(channels):10.0f} % after {time.time() - job.start:.1f} s")
+        job.where = f"{100 * done / len(channels):.0f} % of {len(points)} k-points"
         job.step_done()
     return progress["table"]
 
 
-def check_sweep(plan: Plan) -> None:
-    if plan.discretization.exchange and not plan.kpoints.grid:
+def check_sweep(plan: Plan, points: Array, bands: int, key: str) -> None:
+    """`key` is the one that sets the number of bands."""
+    basis = plan.discretization
+    if basis.exchange and not plan.kpoints.grid:
         raise InputError(f"{plan.source.name}: with a hybrid, the task {plan.settings.task} needs a k-grid, not a list")
+    if bands > basis.plane_waves / 2:
+        for k in points:
+            if bands > (room := orbital_sphere(plan.model.structure, k, basis.cutoff, real=False).size):
+                raise InputError(
+                    f"{plan.source.where(key)}: {bands} bands need more than the {room} plane waves of the basis; ask "
+                    "for fewer"
+                )
 
 
-def bands_to_show(job: Job, asked: int | None) -> int:
-    """Unless a number is asked for: the filled bands and half as many again, but at least six more."""
-    problem, filled = job.solution.problem, round(max(job.plan.model.filled_bands))
-    usual = min(filled + max(6, filled // 2), problem.discretization.plane_waves)
-    return asked or job.plan.settings.occupations.bands or max(job.solution.state.bands, usual)
+def sweep_bytes(plan: Plan, points: int, bands: int, width: int) -> float:
+    """The eigensolver's; and the table, which every rank has and the checkpoint copies."""
+    work, bands = plan.workload, bands + 2 + bands // 16
+    one_point = replace(
+        work,
+        kpoints=1,
+        spins=1,
+        bands=bands,
+        real=False,
+        coefficients=work.coefficients * (1 + work.real),
+        starting_orbitals=max(work.starting_orbitals, bands),
+    )
+    solving = max(solver_bytes(one_point, plan.layout), exchange_bytes(one_point, plan.layout))
+    return solving + 16 * work.spins * points * bands * width
+
+
+def bands_to_show(plan: Plan, asked: int | None, computed: int = 0) -> int:
+    """Unless a number is asked for: the filled bands and half as many again, but at least six more.
+
+    `computed` are those of the ground state, if it has added some.
+    """
+    filled = round(max(plan.model.filled_bands))
+    usual = min(filled + max(6, filled // 2), plan.discretization.plane_waves)
+    return asked or plan.settings.occupations.bands or max(computed, plan.discretization.bands, usual)
 
 
 def band_headings(levels: Array) -> list[str]:

@@ -1,5 +1,7 @@
 """`task = "xrd"`: the powder pattern of the structure, from the densities of its free, spherical atoms."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pardft.arrays import Array
@@ -16,9 +18,10 @@ from pardft.io.results import describe_structure, write_results
 from pardft.io.schema import Table
 from pardft.io.source import Source
 from pardft.io.tables import format_table, write_table
+from pardft.parallel.comm import Comm
 from pardft.planewave.sphere import Sphere
 from pardft.pseudo.radial import RadialTable
-from pardft.tasks.build import build_structure
+from pardft.tasks.build import build_pseudopotentials, build_structure
 from pardft.units import ANGSTROM
 from pardft.xc.catalogue import functional
 
@@ -46,7 +49,7 @@ def powder_pattern(structure: Structure, wavelength: float, largest_angle: float
     q, amplitudes = np.linalg.norm(miller @ structure.reciprocal, axis=1), np.zeros(len(miller), complex)
     for species, atoms in structure.atoms_of.items():
         phases = sum(np.exp(2j * np.pi * miller @ place) for place in structure.fractional[atoms])
-        amplitudes += form_factor(element_of(species) or species, q) * phases
+        amplitudes += form_factor(species, q) * phases
     theta = np.arcsin(np.minimum(q * wavelength / (4 * np.pi), 1 - 1e-12))
     strengths = np.abs(amplitudes) ** 2 * (1 + np.cos(2 * theta) ** 2) / (np.sin(theta) ** 2 * np.cos(theta))
 
@@ -78,10 +81,15 @@ def run_without_electrons(source: Source, output: OutputFolder | None, log: Log)
         raise InputError(f"{source.name}: the task xrd is not supported for a structure that is not periodic")
     if keys.largest_angle >= 180:
         raise InputError(f"{source.where('xrd.largest_angle')}: it must be below 180 degrees")
+    elements = {label: element_of(label) or label for label in structure.atoms_of}
+    if elements.keys() <= source.pseudo_files.keys():
+        elements = {label: pseudo.element for label, pseudo in build_pseudopotentials(source, structure).items()}
+    of_elements = replace(structure, species=tuple(elements[label] for label in structure.species))
+    pattern = powder_pattern(of_elements, keys.wavelength, keys.largest_angle)
     if output is None:
         return
-    pattern = powder_pattern(structure, keys.wavelength, keys.largest_angle)
-    output.prepare(continuing=False)
+    output.make(Comm())
+    output.move_aside()
     log.save_to(output.log)
     headings = ["2θ (degrees)", "d (Å)", "intensity", "multiplicity", "h", "k", "l"]
     columns = list(pattern.values())[1:]
@@ -90,6 +98,8 @@ def run_without_electrons(source: Source, output: OutputFolder | None, log: Log)
         "conventional cell"
     )
     log(format_table(headings, columns, 5))
+    for note in source.notes:
+        log.note(note)
     for warning in source.warnings:
         log.warn(warning)
     results = {"converged": True, **describe_structure(structure, source), "xrd": pattern, "warnings": log.warnings}

@@ -16,6 +16,7 @@ from pardft.arrays import Array
 from pardft.errors import InputError
 from pardft.kernels import zero_buffer
 from pardft.planewave.basis import Basis
+from pardft.planewave.ensemble import symmetrized
 from pardft.planewave.field import Field
 from pardft.planewave.images import Images
 from pardft.planewave.orbitals import Channel, Orbitals
@@ -32,8 +33,10 @@ _STEP = 1e-5
 
 
 class Sources(NamedTuple):
+    """The natural orbitals of the symmetrised density matrix."""
+
     orbitals: Mapping[Channel, Orbitals]  # this pool's
-    fractions: Array  # (spins, k-points, bands)
+    fractions: Mapping[Channel, Array]  # every pool's
 
 
 class _Target(NamedTuple):
@@ -87,6 +90,14 @@ class ExactExchange(Term):
         self.energy = 0.0  # of the orbitals from which those were made
         self._spectra: dict[tuple[object, ...], Array] = {}
 
+    @timed("symmetry")
+    def sources(self, orbitals: Mapping[Channel, Orbitals], fractions: Array) -> Sources:
+        """From this pool's orbitals, and all occupations (spins, k-points, bands). Collective."""
+        natural, own = {}, {}
+        for channel, block in orbitals.items():
+            natural[channel], own[channel] = symmetrized(block, fractions[channel], self.images.symmetry, True)
+        return Sources(natural, {c: row for part in self.grid.ranks.k.gather(own) for c, row in part.items()})
+
     def potential(self, density: Field) -> tuple[float, None]:
         """The levels count the energy twice."""
         return -self.energy, None
@@ -135,18 +146,17 @@ class ExactExchange(Term):
         for channel, block in self.images.circulate(sources.orbitals, self.real):
             if interrupted():
                 return
-            fractions = sources.fractions[channel][: len(block)]
-            occupied = np.flatnonzero(np.abs(fractions) > _EMPTY)
+            fractions = sources.fractions[channel]
             for index in np.flatnonzero(self.images.source == channel.k).tolist():
                 if not (met := [n for n, t in enumerate(targets) if t.spin == channel.spin and t.images[index]]):
                     continue
-                image = self.images.image(block[occupied], index).astype(targets[met[0]].orbitals.precision)
+                image = self.images.image(block, index).astype(targets[met[0]].orbitals.precision)
                 transform = self._transform(image.basis)
-                for first in range(0, len(occupied), SOURCES_AT_ONCE):
+                for first in range(0, len(block), SOURCES_AT_ONCE):
                     few = slice(first, first + SOURCES_AT_ONCE)
                     values = transform.on_slab(image.coefficients[few])
                     for number in met:
-                        yield number, targets[number].orbitals.basis.k - image.basis.k, values, fractions[occupied[few]]
+                        yield number, targets[number].orbitals.basis.k - image.basis.k, values, fractions[few]
 
     def _squares(self, waves: tuple[Array, ...], reciprocal: Array) -> Array:
         (x, y, z), metric = waves, reciprocal @ reciprocal.T
@@ -223,10 +233,8 @@ class ExactExchange(Term):
                         self._target(channel.spin, orbitals[bands].times(np.sqrt(sign * weights[bands, None])), None)
                     )
                     signs.append(sign)
-        sources, sums = (
-            Sources({c: block for c, (block, _) in electrons.occupied.items()}, electrons.fractions),
-            np.zeros(11),
-        )
+        sources = self.sources({c: block for c, (block, _) in electrons.occupied.items()}, electrons.fractions)
+        sums = np.zeros(11)
         for group in self._rounds(targets):
             batches = [
                 targets[number].transform.to_points(targets[number].orbitals.coefficients[bands])

@@ -63,14 +63,16 @@ def _scaled(weight: float, part: Part) -> Part:
 def _hybrid(name: str, fraction: float, screening: float) -> Functional:
     """Adamo and Barone, J. Chem. Phys. 110, 6158 (1999); Krukau et al., J. Chem. Phys. 125, 224106 (2006); Stephens
     et al., J. Phys. Chem. 98, 11623 (1994)."""
-    exact = ((fraction, screening),)
+    exact = ((fraction, screening),) if fraction else ()
     if name == "hf":
+        if not fraction:
+            raise InputError("hf with an exchange.fraction (exx_fraction) of 0 has no exchange at all; raise it")
         return Functional(name, LDA, (), exact=exact)
     if name.startswith("b3lyp"):
         local = partial(lda.vosko_wilk_nusair, random_phase=name == "b3lyp")
         mixture = ((0.28 - fraction, lda.slater), (0.72, gga.becke88), (0.19, local), (0.81, gga.lee_yang_parr))
         return Functional(name, GGA, tuple(_scaled(*part) for part in mixture), exact=exact)
-    if screening:
+    if screening and fraction:
         return Functional(name, *_BUILT_IN["pbe"], (LibxcPart("gga_x_wpbeh", -fraction, screening),), exact)
     return Functional(name, GGA, (_scaled(1 - fraction, gga.pbe_exchange), gga.pbe_correlation), exact=exact)
 
@@ -92,7 +94,7 @@ def functional(
         raise InputError(f"exchange.screening (screening_parameter) is not supported with {name}; use hse06")
     if name in HYBRIDS:
         usual = HYBRIDS[name]
-        return _hybrid(name, fraction or usual[0], usual[1] if screening is None else screening)
+        return _hybrid(name, usual[0] if fraction is None else fraction, usual[1] if screening is None else screening)
     if name == "xalpha":
         return Functional(name, LDA, (partial(lda.slater, alpha=alpha),))
     if name in _BUILT_IN:

@@ -1,17 +1,23 @@
 """What each `calculation` of pw.x becomes, with the keywords that steer it."""
 
+import math
+import os
+from pathlib import Path
+
 import numpy as np
 
 from pardft.crystal.freedom import STRAINS
 from pardft.crystal.kpoints import monkhorst_pack
+from pardft.io.pwx.cards import numbers, take
 from pardft.io.pwx.syntax import Fault
 from pardft.io.pwx.translation import Translation
+from pardft.units import ANGSTROM, FEMTOSECOND
 
 
 def _relax(to: Translation) -> None:
     to.choose("ion_dynamics", "bfgs", dict.fromkeys(["bfgs", "damp", "fire"]))  # all lead to the same minimum
-    to.copy("relax.force", "forc_conv_thr", float, 1e-3, "Ry/bohr")
-    to.copy("relax.energy", "etot_conv_thr", float, 1e-4, "Ry")
+    to.threshold("relax.force", "forc_conv_thr", 1e-3, 1e-5, "Ry/bohr")
+    to.threshold("relax.energy", "etot_conv_thr", 1e-4, 1e-9, "Ry")
     to.copy("relax.steps", "nstep", int, 50)
 
 
@@ -19,7 +25,7 @@ def _vc_relax(to: Translation) -> None:
     _relax(to)
     to.choose("cell_dynamics", "bfgs", dict.fromkeys(["bfgs", "damp-pr", "damp-w"]))
     to.copy("relax.pressure", "press", float, unit="kbar")
-    to.copy("relax.stress", "press_conv_thr", float, 0.5, "kbar")
+    to.threshold("relax.stress", "press_conv_thr", 0.5, 0.005, "kbar")
     strain = to.choose("cell_dofree", "all", {name: name for name in STRAINS if name != "plane"} | {"2dxy": "plane"})
     # pw.x lets single components of the vectors change, which is a strain only if no other vector has any.
     cell = np.abs(to.source.table["structure"]["cell"]) > 1e-8
@@ -35,7 +41,14 @@ def _vc_relax(to: Translation) -> None:
 
 def _md(to: Translation) -> None:
     to.choose("ion_dynamics", "verlet", dict.fromkeys(["verlet", "velocity-verlet"]))
-    to.choose("ion_velocities", "default", {"default": None})
+    if to.keywords.get("remove_rigid_rot", bool, False):
+        raise Fault(to.keywords.line("remove_rigid_rot"), "remove_rigid_rot is not supported in dynamics; remove it")
+    if to.choose("ion_velocities", "default", {"default": False, "from_input": True}):
+        rows = take(to.parsed, "ATOMIC_VELOCITIES", len(to.source.table["structure"]["species"]), ", which is nat")
+        velocities = np.array([numbers(row, 1, 3) for row in rows]) / 2  # from Rydberg's unit of time
+        to.put("md.velocities", "ion_velocities", (velocities * FEMTOSECOND / ANGSTROM).tolist())
+    elif "ATOMIC_VELOCITIES" in to.parsed.cards:
+        to.source.warnings.append("the card ATOMIC_VELOCITIES has no effect without ion_velocities = 'from_input'")
     to.copy("md.steps", "nstep", int, 50)
     step = 2 * to.keywords.get("dt", float, 20.0)  # from Rydberg's unit of time
     to.put("md.time_step", "dt", f"{step!r} au")
@@ -68,11 +81,24 @@ def _without_scf(to: Translation) -> str:
         table["occupations"] = occupations
     if not to.keywords.line("conv_thr"):
         to.source.set("scf.tolerance", None)
-    to.source.follows_a_run = True
+    to.source.directives.follows_a_run = True
     return task
 
 
+def _earlier_runs(to: Translation) -> None:
+    """What the input says of the run that it belongs to, and of its time."""
+    keywords, directives = to.keywords, to.source.directives
+    folder = keywords.get("outdir", str) or os.environ.get("ESPRESSO_TMPDIR", ".")
+    directives.prefix = Path(os.path.expanduser(folder), keywords.get("prefix", str) or "pwscf")
+    modes = {"from_scratch": False, "restart": True, "reset_counters": True}
+    directives.restart = to.choose("restart_mode", "from_scratch", modes)
+    places = {"default": None, "from_input": "input", "from_file": "file"}
+    directives.positions_from = to.choose("ion_positions", "default", places)
+    directives.max_seconds = keywords.get("max_seconds", float, math.inf)
+
+
 def translate_calculation(to: Translation) -> None:
+    _earlier_runs(to)
     task = to.keywords.get("calculation", str, "scf").lower()
     if task in ("bands", "nscf"):
         task = _without_scf(to)

@@ -1,5 +1,6 @@
 """The cell, the atoms, the k-points and the occupations of a pw.x input."""
 
+import re
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -35,6 +36,17 @@ def numbers(row: Row, first: int, count: int) -> list[float]:
         raise Fault(row.line, f"{error}; correct the line '{' '.join(row.words)[:60]}'") from None
 
 
+def _with_repeats(row: Row, count: int) -> Row:
+    """Fortran reads `3*2` as three twos. In a row that has all its words, it is taken as a product."""
+    if len(row.words) >= count:
+        return row
+    words: list[str] = []
+    for word in row.words:
+        repeat = re.fullmatch(r"([1-9])\*(.+)", word)
+        words += [repeat[2]] * int(repeat[1]) if repeat else [word]
+    return Row(row.line, words)
+
+
 def take(parsed: Parsed, name: str, count: int, because: str = "") -> list[Row]:
     """The rows of a card. More rows that are like them are a fault; other text is skipped, as pw.x does."""
     if name not in parsed.cards:
@@ -43,14 +55,16 @@ def take(parsed: Parsed, name: str, count: int, because: str = "") -> list[Row]:
     rows, extra = card.rows[:count], card.rows[count:]
     if len(rows) < count or any(len(row.words) > 1 and row.words[1][0] in "0123456789+-." for row in extra):
         raise Fault(card.line, f"{name} has {len(card.rows)} lines instead of {count}{because}; make them agree")
-    parsed.skipped += [row.line for row in extra]
+    parsed.skip(extra)
     return rows
 
 
 def _option(card: Card, choices: list[str], default: str) -> str:
-    if card.option and card.option not in choices:
+    """As in pw.x, the heading need only contain the option's name."""
+    named = [choice for choice in choices if choice in card.option]
+    if card.option and not named:
         raise Fault(card.line, f"{card.name} has no option '{card.option}'; {suggestion(card.option, choices)}")
-    return card.option or default
+    return max(named, key=len, default=default)
 
 
 def _celldm(keywords: Keywords, ibrav: int) -> list[float]:
@@ -72,21 +86,31 @@ def _space_group(keywords: Keywords) -> SpaceGroup | None:
     return space_group(number, keywords.get("uniqueb", bool, False), origin, keywords.get("rhombohedral", bool, True))
 
 
-def read_lattice(parsed: Parsed, keywords: Keywords) -> Lattice:
+def _free_lattice(parsed: Parsed, alat: float, warnings: list[str]) -> Lattice:
+    """From CELL_PARAMETERS, whose heading may be pasted from pw.x's output: `(alat= 10.2)`."""
+    vectors = np.array([numbers(_with_repeats(row, 3), 0, 3) for row in take(parsed, "CELL_PARAMETERS", 3)])
+    card = parsed.cards["CELL_PARAMETERS"]
+    # `cubic` and `hexagonal` are options of old versions that no longer mean anything.
+    unit = _option(card, ["alat", "bohr", "angstrom", "cubic", "hexagonal"], "cubic")
+    if pasted := re.search(r"alat\s*=\s*([0-9.]+(?:[ed][-+]?[0-9]+)?)", card.option):
+        (value,) = numbers(Row(card.line, [pasted[1]]), 0, 1)
+        if alat and abs(value - alat) > 1e-5 * alat:
+            warnings.append(f"CELL_PARAMETERS says alat = {value:g}, but as in pw.x the {alat:g} of &system is used")
+        alat = alat or value
+    if bool(alat) != (unit == "alat") and unit not in ("cubic", "hexagonal"):
+        raise Fault(card.line, "give the lattice parameter once: celldm(1) or A with alat, or neither with a unit")
+    cell = vectors * (ANGSTROM if unit == "angstrom" else alat or 1.0)
+    return Lattice(cell, alat or float(np.linalg.norm(cell[0])))
+
+
+def read_lattice(parsed: Parsed, keywords: Keywords, warnings: list[str]) -> Lattice:
     group = _space_group(keywords)
     ibrav = keywords.get("ibrav", int, group.ibrav) if group else keywords.require("ibrav", int)
     line, celldm = keywords.line("ibrav"), _celldm(keywords, ibrav)
     if group and ibrav != group.ibrav:
         raise Fault(line, f"this space_group has ibrav = {group.ibrav}, not {ibrav}; remove ibrav")
     if ibrav == 0:
-        vectors = np.array([numbers(row, 0, 3) for row in take(parsed, "CELL_PARAMETERS", 3)])
-        card = parsed.cards["CELL_PARAMETERS"]
-        # `cubic` and `hexagonal` are options of old versions that no longer mean anything.
-        unit = _option(card, ["alat", "bohr", "angstrom", "cubic", "hexagonal"], "cubic")
-        if bool(celldm[0]) != (unit == "alat") and unit not in ("cubic", "hexagonal"):
-            raise Fault(card.line, "give the lattice parameter once: celldm(1) or A with alat, or neither with a unit")
-        cell = vectors * (ANGSTROM if unit == "angstrom" else celldm[0] or 1.0)
-        return Lattice(cell, celldm[0] or float(np.linalg.norm(cell[0])))
+        return _free_lattice(parsed, celldm[0], warnings)
     if ibrav not in IBRAVS:
         raise Fault(line, f"there is no ibrav = {ibrav}; choose 0 or one of {', '.join(map(str, IBRAVS))}")
     if "CELL_PARAMETERS" in parsed.cards:
@@ -142,14 +166,14 @@ def read_kpoints(parsed: Parsed, lattice: Lattice) -> Table:
     lists = [unit + form for unit in ("tpiba", "crystal") for form in ("", "_b", "_c")]
     option = _option(card, ["automatic", "gamma", *lists], "tpiba")
     if option == "gamma":
-        parsed.skipped += [row.line for row in card.rows]
+        parsed.skip(card.rows)
         return {"grid": [1, 1, 1]}
     if not card.rows:
         raise Fault(card.line, "K_POINTS has no data; add it")
     if option == "automatic":
         row = Row(card.rows[0].line, [])
         while card.rows and len(row.words) < 6:  # Fortran reads on into the next line
-            row.words.extend(card.rows.pop(0).words)
+            row.words.extend(_with_repeats(card.rows.pop(0), 6).words)
         take(parsed, "K_POINTS", 0, " after the grid")
         values = numbers(row, 0, 6)
         if any(n < 1 or n % 1 for n in values[:3]) or not set(values[3:]) <= {0, 1}:
@@ -157,7 +181,8 @@ def read_kpoints(parsed: Parsed, lattice: Lattice) -> Table:
         return {"grid": [int(n) for n in values[:3]], "shift": [shift / 2 for shift in values[3:]]}
 
     count = int(np.clip(numbers(card.rows.pop(0), 0, 1)[0], 1, 1e9))
-    table = np.array([numbers(row, 0, 4) for row in take(parsed, "K_POINTS", count, " of points")])
+    rows = take(parsed, "K_POINTS", count, " of points")
+    table = np.array([numbers(_with_repeats(row, 4), 0, 4) for row in rows])
     points, weights = table[:, :3], table[:, 3]
     if option.endswith(("_b", "_c")):
         points = _path(card, points, weights) if option.endswith("_b") else _plane(card, points, weights)

@@ -1,8 +1,10 @@
 """The keywords of pw.x that add to the energy or change it."""
 
+from pardft.errors import InputError
 from pardft.io.pwx.cards import numbers
 from pardft.io.pwx.syntax import Fault
 from pardft.io.pwx.translation import Translation
+from pardft.io.source import Source
 from pardft.xc.catalogue import HYBRIDS
 from pardft.xc.names import from_espresso
 
@@ -24,41 +26,61 @@ def _dispersion(to: Translation) -> None:
         to.copy("dispersion.three_body", "dftd3_threebody", bool, True)
 
 
-def _exchange(to: Translation, functional: str) -> None:
-    keywords = to.keywords
-    if (fraction := keywords.get("exx_fraction", float, 0.0)) > 0:
-        to.put("exchange.fraction", "exx_fraction", fraction)
-    if (screening := keywords.get("screening_parameter", float, 0.0)) > 0 and functional != "pbe0":
-        to.put("exchange.screening", "screening_parameter", f"{screening!r} /bohr")
-    if functional not in HYBRIDS:
-        return
-    names = dict.fromkeys(["gygi-baldereschi", "gygi-bald", "g-b", "gb"], "auxiliary")
-    treatment = to.choose(
-        "exxdiv_treatment", "gygi-baldereschi", names | {"vcut_spherical": "truncated", "none": "none"}
-    )
-    if keywords.get("x_gamma_extrapolation", bool, True):
-        if treatment != "auxiliary":
-            raise Fault(
-                keywords.line("exxdiv_treatment"), "this exxdiv_treatment needs x_gamma_extrapolation = .false."
-            )
-        treatment = "extrapolated"
-    to.put("exchange.treatment", "exxdiv_treatment", treatment)
+def _exchange(to: Translation) -> None:
+    """The functional may yet come from a file or from --set, so all that a hybrid would need is translated."""
+    keywords, directives = to.keywords, to.source.directives
+    if (fraction := keywords.get("exx_fraction", float, -1.0)) >= 0:
+        directives.exact_fraction = fraction
+    if (screening := keywords.get("screening_parameter", float, -1.0)) >= 0:
+        directives.screening = screening
+    to.source.origins["exchange.fraction"] = to.where("exx_fraction")
     if any(grid := [keywords.get(f"nqx{axis}", int, 0) for axis in (1, 2, 3)]):
         usual = to.source.table["kpoints"].get("grid", [1, 1, 1])
         to.put("exchange.grid", "nqx1", [given or other for given, other in zip(grid, usual, strict=True)])
     if keywords.get("ecutfock", float, 0.0) > 0:
         to.copy("exchange.cutoff", "ecutfock", float, unit="Ry")
+    try:
+        to.put("exchange.treatment", "exxdiv_treatment", _treatment(to))
+    except Fault as fault:
+        directives.fault_of_a_hybrid = fault.located(to.source.name)
+
+
+def _treatment(to: Translation) -> str:
+    keywords = to.keywords
     if keywords.get("localization_thr", float):
         raise Fault(keywords.line("localization_thr"), "localization_thr is not supported; remove it")
+    names = dict.fromkeys(["gygi-baldereschi", "gygi-bald", "g-b", "gb"], "auxiliary")
+    names |= {"vcut_spherical": "truncated", "none": "none"}
+    treatment = to.choose("exxdiv_treatment", "gygi-baldereschi", names)
+    if not keywords.get("x_gamma_extrapolation", bool, True):
+        return str(treatment)
+    if treatment != "auxiliary":
+        raise Fault(keywords.line("exxdiv_treatment"), "this exxdiv_treatment needs x_gamma_extrapolation = .false.")
+    return "extrapolated"
+
+
+def apply_exchange_keywords(source: Source, xc: str) -> None:
+    """Once the functional is known. As in pw.x, one that has no use for a keyword runs without it."""
+    directives, given = source.directives, source.table.get("exchange", {})
+    is_hybrid = xc in HYBRIDS or "hyb_" in xc
+    if is_hybrid and directives.fault_of_a_hybrid and "treatment" not in given:
+        raise InputError(directives.fault_of_a_hybrid)
+    if directives.exact_fraction is not None and "fraction" not in given:
+        if is_hybrid:
+            source.set("exchange.fraction", directives.exact_fraction)
+        else:
+            source.warnings.append(f"exx_fraction has no effect, since {xc} is no hybrid")
+    if directives.screening is not None and "screening" not in given:
+        if is_hybrid and xc not in ("pbe0", "b3lyp", "b3lyp5"):
+            source.set("exchange.screening", f"{directives.screening!r} /bohr")
+        else:
+            source.warnings.append(f"screening_parameter has no effect, since {xc} is not screened")
 
 
 def _hubbard(to: Translation, labels: list[str]) -> None:
     """From the keywords of versions up to 7.0, or the card of later ones."""
     keywords, kinds = to.keywords, {name: name for name in ("atomic", "ortho-atomic")}
-    given = [index for name, index in keywords.entries if name == "hubbard_u"]
-    if max(given, default=0) > len(labels):
-        raise Fault(keywords.line("hubbard_u"), "Hubbard_U has an index above ntyp")
-    strengths = {labels[index - 1]: u for index in given if (u := keywords.get("hubbard_u", float, index=index))}
+    strengths = {label: u for label, u in to.by_species("hubbard_u", labels).items() if u}
     if card := to.parsed.cards.get("HUBBARD"):
         if card.option not in kinds or strengths:
             raise Fault(
@@ -71,7 +93,10 @@ def _hubbard(to: Translation, labels: list[str]) -> None:
         projectors = card.option
     elif not strengths:
         return
-    elif not keywords.get("lda_plus_u", bool, False):
+    elif keywords.get("lda_plus_u", bool) is False:
+        to.source.warnings.append("Hubbard_U has no effect, since lda_plus_u is false")
+        return
+    elif not keywords.get("lda_plus_u", bool):
         raise Fault(
             keywords.line("hubbard_u"), "Hubbard_U has no effect without lda_plus_u = .true.; add that or remove U"
         )
@@ -81,14 +106,16 @@ def _hubbard(to: Translation, labels: list[str]) -> None:
         projectors = to.choose("u_projection_type", "atomic", kinds)
     if line := keywords.line("starting_ns_eigenvalue") or keywords.line("hubbard_occ"):
         raise Fault(line, "starting occupations of Hubbard shells are not supported; remove them")
-    to.put("hubbard.u", "hubbard_u", strengths)
+    present = to.source.table["structure"]["species"]
+    absent = [label for label in labels if label not in present]  # a species may be listed and have no atom
+    to.put("hubbard.u", "hubbard_u", {key: u for key, u in strengths.items() if key.partition("-")[0] not in absent})
     to.put("hubbard.projectors", "u_projection_type", projectors)
 
 
 def translate_physics(to: Translation, labels: list[str]) -> None:
     if (functional := to.keywords.get("input_dft", str, "none")).lower() not in ("none", ""):
         to.put("xc", "input_dft", from_espresso(functional))
-    _exchange(to, from_espresso(functional))
+    _exchange(to)
     _hubbard(to, labels)
     _boundaries(to)
     _dispersion(to)

@@ -10,8 +10,9 @@ from pardft.io.pwx.syntax import Fault, Parsed, parse
 from pardft.io.pwx.translation import Translation
 from pardft.io.source import Source
 
-READ_CARDS = ("ATOMIC_SPECIES", "ATOMIC_POSITIONS", "K_POINTS", "CELL_PARAMETERS", "OCCUPATIONS", "HUBBARD")
-IGNORED_CARDS = ("ATOMIC_VELOCITIES",)
+READ_CARDS = (
+    "ATOMIC_SPECIES", "ATOMIC_POSITIONS", "K_POINTS", "CELL_PARAMETERS", "OCCUPATIONS", "HUBBARD", "ATOMIC_VELOCITIES",
+)  # fmt: skip
 _OCCUPATIONS = {name: name for name in ("fixed", "smearing", "from_input", "tetrahedra")} | dict.fromkeys(
     ["tetrahedra_lin", "tetrahedra-lin"], "linear-tetrahedra"
 )
@@ -31,7 +32,7 @@ def read_pwx(text: str, name: str) -> Source:
     try:
         return _Reader(parse(text), name).source
     except Fault as fault:
-        raise InputError(f"{name}{f', line {fault.line}' if fault.line else ''}: {fault.message}") from None
+        raise InputError(fault.located(name)) from None
 
 
 class _Reader(Translation):
@@ -39,42 +40,74 @@ class _Reader(Translation):
         super().__init__(parsed, name)
         keywords = self.keywords
         for card in parsed.cards.values():
-            if card.name not in READ_CARDS + IGNORED_CARDS:
+            if card.name not in READ_CARDS:
                 raise Fault(card.line, f"the card {card.name} is not supported; remove it, or use pw.x")
         self.copy("title", "title", str)
         self.copy("charge", "tot_charge", float)
-        self.copy("scf.tolerance", "conv_thr", float, 1e-6, "Ry")
+        self.threshold("scf.tolerance", "conv_thr", 1e-6, 1e-14, "Ry")
         self.copy("scf.max_iterations", "electron_maxstep", int)
-        self.put("symmetry.enabled", "nosym", not keywords.get("nosym", bool, False))
-        self.put("symmetry.time_reversal", "noinv", not keywords.get("noinv", bool, False))
+        self.copy("scf.must_converge", "scf_must_converge", bool)
         self._basis()
-        masses, lattice = self._species(), read_lattice(parsed, keywords)
+        masses, lattice = self._species(), read_lattice(parsed, keywords, self.source.warnings)
         labels = list(masses)
         self.source.table["structure"] = structure = read_atoms(parsed, keywords, lattice, labels)
-        if min(masses.values()) > 0:
-            structure["masses"] = [masses[label] for label in structure["species"]]
+        if max(masses.values()) > 0:
+            structure["masses"] = [max(masses[label], 0) for label in structure["species"]]
         self.source.table["kpoints"] = read_kpoints(parsed, lattice)
+        self._symmetry()
         files = self.source.table["pseudopotentials"]["files"]
         for unused in set(labels) - set(self.source.table["structure"]["species"]):
             del files[unused]
         self._occupations(self._spin(labels))
         translate_physics(self, labels)
         translate_calculation(self)
+        self._report_what_was_left_out()
 
-        ignored = [*dict.fromkeys(keywords.ignored), *(card for card in IGNORED_CARDS if card in parsed.cards)]
-        if ignored:
-            self.source.notes.append("ignored, as they only steer pw.x: " + ", ".join(ignored))
+    def _report_what_was_left_out(self) -> None:
+        parsed, source = self.parsed, self.source
+        if self.keywords.ignored:
+            source.notes.append("ignored, as they only steer pw.x: " + ", ".join(dict.fromkeys(self.keywords.ignored)))
+        if parsed.foreign:
+            source.notes.append(
+                "skipped, as they are for other programs: " + ", ".join(f"&{n}" for n in parsed.foreign)
+            )
+        for key, entry in parsed.repeated.items():
+            if key not in parsed.entries or parsed.entries[key].value != entry.value:
+                source.warnings.append(
+                    f"{source.name}, line {entry.line}: {key[0]} = {entry.value} is not used, since only the first "
+                    f"&{entry.namelist} is read, as in pw.x"
+                )
         if parsed.skipped:
             lines = ", ".join(map(str, sorted(parsed.skipped)[:10]))
-            self.source.warnings.append(f"{name}: text that belongs to no card was skipped at line {lines}")
+            source.warnings.append(f"{source.name}: text that belongs to no card was skipped at line {lines}")
+
+    def _symmetry(self) -> None:
+        keywords = self.keywords
+        if keywords.get("nosym_evc", bool, False):
+            self.put("symmetry.enabled", "nosym_evc", False)
+            self.put("symmetry.complete_kpoints", "nosym_evc", True)
+        elif keywords.get("nosym", bool, False):
+            self.put("symmetry.enabled", "nosym", False)
+        self.put("symmetry.time_reversal", "noinv", not keywords.get("noinv", bool, False))
+        if keywords.get("force_symmorphic", bool, False):
+            self.put("symmetry.translations", "force_symmorphic", False)
 
     def _basis(self) -> None:
         keywords = self.keywords
-        self.put("basis.cutoff", "ecutwfc", f"{(cutoff := keywords.require('ecutwfc', float))!r} Ry")
-        if (density_cutoff := keywords.get("ecutrho", float, 0.0)) not in (0, 4 * cutoff):
+        cutoff, density_cutoff = keywords.require("ecutwfc", float), keywords.get("ecutrho", float, 0.0)
+        self.put("basis.cutoff", "ecutwfc", f"{cutoff!r} Ry")
+        if density_cutoff > 4 * cutoff:
             self.put("basis.density_cutoff", "ecutrho", f"{density_cutoff!r} Ry")
-        if any(shape := [keywords.get(name, int, 0) for name in ("nr1", "nr2", "nr3")]):
+        elif 0 < density_cutoff < 4 * cutoff * (1 - 1e-9):
+            self.source.warnings.append(
+                f"ecutrho was raised to 4 × ecutwfc = {4 * cutoff:g} Ry, which holds the whole density; pw.x would cut "
+                "it off, so the results differ a little"
+            )
+        shape = [keywords.get(name, int, 0) for name in ("nr1", "nr2", "nr3")]
+        if all(shape):
             self.put("basis.fft_grid", "nr1", shape)
+        elif any(shape):
+            self.source.notes.append("nr1, nr2 and nr3 count only together, as in pw.x, so the FFT grid is chosen")
 
     def _species(self) -> dict[str, float]:
         """Return the mass of each."""
@@ -97,21 +130,26 @@ class _Reader(Translation):
         if spins not in (1, 2):
             raise Fault(keywords.line("nspin"), f"nspin = {spins} is not supported; use 1, or 2 for collinear spin")
         self.put("spin.polarized", "nspin", spins == 2)
-        total = None if total in (-1, -10000) else total  # pw.x's marks for unset
+        if total == -10000 or (total == -1 and spins == 1):  # pw.x's marks for unset, since and before version 7.0
+            total = None
+        if total == -1:
+            self.source.warnings.append(
+                "tot_magnetization = -1 holds the moment at -1, as since pw.x 7.0; earlier versions took it as unset"
+            )
         if spins == 1:
             if total:
                 raise Fault(keywords.line("tot_magnetization"), "tot_magnetization needs spin; set nspin = 2")
             if keywords.line("starting_magnetization"):
                 self.source.warnings.append("starting_magnetization has no effect without nspin = 2")
             return spins
-        given = [index for name, index in keywords.entries if name == "starting_magnetization"]
-        if max(given, default=0) > len(labels):
-            raise Fault(keywords.line("starting_magnetization"), "starting_magnetization has an index above ntyp")
+        given = self.by_species("starting_magnetization", labels)
         if not given and total is None and "OCCUPATIONS" not in self.parsed.cards:
             if keywords.get("calculation", str, "scf").lower() in ("bands", "nscf"):
                 return spins
             raise Fault(keywords.line("nspin"), "spin needs a start; set starting_magnetization or tot_magnetization")
-        starts = {label: keywords.get("starting_magnetization", float, 0.0, i) for i, label in enumerate(labels, 1)}
+        starts = {
+            label: given.get(label, 0.0) for label in labels if label in self.source.table["structure"]["species"]
+        }
         if max(map(abs, starts.values())) > 1:  # since version 7.3 these are moments
             moments = [starts[label] for label in self.source.table["structure"]["species"]]
             self.put("structure.moments", "starting_magnetization", moments)

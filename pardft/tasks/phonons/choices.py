@@ -8,14 +8,16 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.crystal.kpoints import monkhorst_pack
+from pardft.crystal.symmetry import lattice_rotations
 from pardft.errors import InputError
+from pardft.io.schema import Table
 from pardft.response.ground import obstacle_to_response
-from pardft.tasks.bands import path_of
 from pardft.tasks.build import grid_for_spacing
 from pardft.tasks.plan import Plan
 from pardft.units import ANGSTROM
 
 _RANGES = {"fast": 8.0, "normal": 12.0, "precise": 18.0}  # Å, the least period of the force constants
+_GRIDS = {"kpoints.grid": "k-grid", "exchange.grid": "q-grid of exchange"}
 _MOST_CELLS = 1728
 _MOST_ATOMS = 4000  # of a supercell that is computed
 
@@ -59,8 +61,17 @@ def choose(plan: Plan) -> Choices:
     perturbs = keys.method == "perturbation" or (keys.method is None and not obstacle and any(structure.periodic))
 
     grid, listed = keys.grid, np.zeros((0, 3)) if keys.qpoints is None else keys.qpoints
-    if not any(structure.periodic):
+    if not plan.freedom.counts.any():
+        raise InputError(f'{plan.source.name}: all atoms are fixed, so none vibrates; see phonons.atoms = "all"')
+    if grid and (plan.freedom.counts % 3).any():
+        raise InputError(
+            f"{where('phonons.grid')}: a dispersion is not supported with partly fixed atoms; give phonons.qpoints, or "
+            'set phonons.atoms = "all"'
+        )
+    if not any(structure.periodic) and max(grid or [1]) == 1:
         grid, listed = None, listed if len(listed) else np.zeros((1, 3))
+    elif not (grid or len(listed)) and plan.freedom.fixes_atoms:  # as for an adsorbate
+        listed = np.zeros((1, 3))
     elif not (grid or len(listed)):
         grid = grid_for_spacing(
             structure, 2 * np.pi / (_RANGES[plan.settings.precision] * ANGSTROM * (1 if perturbs else 0.5))
@@ -80,7 +91,20 @@ def choose(plan: Plan) -> Choices:
     return choices if perturbs else choices._replace(supercell=_supercell(plan, np.vstack([listed, choices.on_grid])))
 
 
-def check(plan: Plan) -> None:
-    choices = choose(plan)
-    if choices.grid:
-        path_of(plan)
+def adjust(plan: Plan) -> Table:
+    """A k-grid that the supercell can sample exactly, and that has the symmetry of the given one."""
+    sizes, grid, exchange = np.array(choose(plan).supercell), plan.kpoints.grid, plan.discretization.exchange
+    if grid is None:
+        return {}
+    mixing = np.abs(lattice_rotations(plan.model.structure, plan.settings.symmetry.tolerance)).sum(axis=0)
+    steps = np.array([lcm(*sizes[row]) for row in mixing + mixing.T > 0])  # axes that rotations mix stay alike
+    changes: Table = {}
+    for key, given in (("kpoints.grid", grid), ("exchange.grid", exchange and exchange.grid)):
+        if given and (given % sizes).any():
+            changes[key] = (-(-np.array(given) // steps) * steps).tolist()
+    if exchange and np.mod(changes.get("kpoints.grid", grid), changes.get("exchange.grid", exchange.grid)).any():
+        changes["exchange.grid"] = list(changes.get("kpoints.grid", grid))
+    for key, raised in changes.items():
+        said = plan.source.warnings if plan.source.has(key) else plan.source.notes
+        said.append(f"the {_GRIDS[key]} was changed to {raised}, so that the supercell {sizes.tolist()} has its points")
+    return changes

@@ -1,23 +1,25 @@
 """Ground states with one atom displaced: frozen phonons, and the derivatives of dipole and polarisability."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from math import prod
 
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.crystal.displacements import Differences
+from pardft.crystal.displacements import Differences, Displacement
+from pardft.crystal.freedom import Freedom
+from pardft.crystal.kpoints import KPoints, irreducible
 from pardft.crystal.structure import Structure
 from pardft.crystal.symmetry import Symmetry, find_symmetry
 from pardft.errors import InputError
 from pardft.io.schema import Table
-from pardft.planewave.grid import least_shape
-from pardft.planewave.sphere import fft_size
+from pardft.parallel.comm import Comm
 from pardft.response.ground import Ground
+from pardft.scf.discretization import adds_points, completed
 from pardft.tasks.job import Job
 from pardft.tasks.phonons.perturbed import field_response
-from pardft.tasks.plan import Plan
+from pardft.tasks.plan import Plan, completes_kpoints
 from pardft.units import ANGSTROM, EV
 
 TOLERANCE = 1e-11  # hartree, of every ground state here; the forces' error is about its root
@@ -32,14 +34,32 @@ def _repeated(structure: Structure, sizes: tuple[int, ...]) -> Structure:
     )
 
 
-def _keys(plan: Plan, supercell: Structure, sizes: tuple[int, ...]) -> Table:
-    """Those that make the input the supercell's, on the same real-space grid and as nearly the same k-points as can
-    be.
-    """
-    model, cells, exchange = plan.model, prod(sizes), plan.discretization.exchange
+def _sampling(plan: Plan, sizes: tuple[int, ...]) -> Table:
+    """The k-points of the supercell that stand for exactly those of the cell, with any rotated copies."""
+    kpoints, exchange, symmetry = plan.kpoints, plan.discretization.exchange, plan.settings.symmetry
+    keys: Table = {
+        "symmetry.complete_kpoints": False,
+        "exchange.grid": exchange and (np.array(exchange.grid) // sizes).tolist(),
+    }
+    if completes_kpoints(plan.settings) and not plan.model.tetrahedra:
+        copies = completed(kpoints, plan.model.structure, symmetry.tolerance, exchange, time_reversal=True)
+        if adds_points(copies, kpoints):
+            folded = irreducible(KPoints(copies.points * sizes, copies.weights), Symmetry.none().rotations)
+            points = folded.points - np.round(folded.points)
+            return keys | {"kpoints": {"points": points.tolist(), "weights": folded.weights.tolist()}}
+    return keys | ({"kpoints.grid": (np.array(kpoints.grid) // sizes).tolist()} if kpoints.grid else {})
+
+
+def displaced_plan(plan: Plan, world: Comm, supercell: Structure, displacement: Displacement) -> Plan:
+    """Of the supercell with one atom moved, on the same real-space grid and k-points."""
+    model, positions = plan.model, supercell.positions.copy()
+    positions[displacement.atom] += displacement.vector
+    sizes = tuple(np.rint(np.diagonal(supercell.cell @ np.linalg.inv(model.structure.cell))).astype(int).tolist())
+    cells, bands = prod(sizes), plan.settings.occupations.bands
     structure = {
         "cell": (supercell.cell / ANGSTROM).tolist(),
         "species": list(supercell.species),
+        "positions": (positions / ANGSTROM).tolist(),
         "periodic": list(supercell.periodic),
     }
     keys = {
@@ -48,56 +68,49 @@ def _keys(plan: Plan, supercell: Structure, sizes: tuple[int, ...]) -> Table:
         "spin": {"polarized": model.spins == 2},
         "spin.total_moment": None if model.total_moment is None else model.total_moment * cells,
         "charge": model.charge * cells,
-        "occupations.bands": plan.settings.occupations.bands and plan.settings.occupations.bands * cells,
+        "occupations.bands": bands and bands * cells,
+        "occupations.values": None if model.occupations is None else np.repeat(model.occupations, cells, 1).tolist(),
         "basis.cutoff": plan.discretization.cutoff / EV,
+        "basis.fft_grid": np.multiply(plan.discretization.shape, sizes).tolist(),
     }
-    shape = np.multiply(plan.discretization.shape, sizes).tolist()
-    least = least_shape(supercell, np.sqrt(2 * plan.discretization.density_cutoff))
-    keys["basis.fft_grid"] = [fft_size(max(pair)) for pair in zip(shape, least, strict=True)]
-    if plan.kpoints.grid:
-        keys["kpoints.grid"] = grid = (-(-np.array(plan.kpoints.grid) // sizes)).tolist()
-        keys["exchange.grid"] = exchange and np.gcd(grid, -(-np.array(exchange.grid) // sizes)).tolist()
-    return keys
+    return plan.changed(world, keys | _sampling(plan, sizes))
+
+
+def differences_of(plan: Plan, sizes: tuple[int, ...]) -> Differences:
+    """The displacements that the symmetry of the crystal and of its constraints leaves."""
+    supercell, keys, moments = _repeated(plan.model.structure, sizes), plan.settings.symmetry, plan.model.moments
+    freedom = Freedom(np.tile(plan.freedom.projectors, (prod(sizes), 1, 1)))
+    symmetry = None
+    if keys.enabled is not False:
+        kinds = np.zeros(len(supercell.species)) if moments is None else np.tile(moments, prod(sizes))
+        allowed = partial(freedom.is_kept_by, supercell) if freedom.fixes_atoms else None
+        symmetry = find_symmetry(supercell, kinds, keys.tolerance, allowed)
+    return Differences(supercell, symmetry or Symmetry.none(), plan.freedom.counts > 0, plan.settings.phonons.step)
 
 
 def _scan(
     job: Job, name: str, sizes: tuple[int, ...], measure: Callable[[str], list[Array]]
 ) -> tuple[Differences, list[list[Array]]]:
     """Measure each displaced ground state. The result is a list of all values for each thing measured."""
-    plan, supercell = job.plan, _repeated(job.plan.model.structure, sizes)
-    moments = (
-        np.zeros(len(supercell.species)) if plan.model.moments is None else np.tile(plan.model.moments, prod(sizes))
-    )
-
-    def choose() -> Differences:
-        symmetry = (
-            find_symmetry(supercell, moments, plan.settings.symmetry.tolerance)
-            if plan.settings.symmetry.enabled
-            else None
-        )
-        return Differences(
-            supercell, symmetry or Symmetry.none(), len(plan.model.structure.species), plan.settings.phonons.step
-        )
-
-    differences, done = job.world.decide(choose), job.progress.setdefault(name, [])
-    for number, (atom, vector) in list(enumerate(differences.displacements, 1))[len(done) :]:
+    differences, done = job.world.decide(lambda: differences_of(job.plan, sizes)), job.progress.setdefault(name, [])
+    supercell = differences.structure
+    for number, displacement in list(enumerate(differences.displacements, 1))[len(done) :]:
         label = f"displacement {number} of {len(differences.displacements)} for the {name}"
         job.log.heading(
-            f"{label.capitalize()}: atom {atom + 1} of {len(supercell.species)}, by "
-            f"{(vector / ANGSTROM + 0.0).round(4).tolist()} Å"
+            f"{label.capitalize()}: atom {displacement.atom + 1} of {len(supercell.species)}, by "
+            f"{(displacement.vector / ANGSTROM + 0.0).round(4).tolist()} Å"
         )
-        moved = replace(
-            supercell, positions=supercell.positions + np.outer(np.arange(len(supercell.species)) == atom, vector)
-        )
-        changes = _keys(plan, supercell, sizes) | {"structure.positions": (moved.positions / ANGSTROM).tolist()}
-        job.begin(plan.changed(job.world, changes), label)
-        job.converge(min(plan.tolerance, TOLERANCE))
+        job.begin(displaced_plan(job.plan, job.world, supercell, displacement), label, where=label, follow=number > 1)
+        job.converge(min(job.plan.tolerance, TOLERANCE))
         done.append([value.tolist() for value in measure(label)])
     return differences, [list(map(np.array, values)) for values in zip(*done, strict=True)]
 
 
 def frozen_phonons(job: Job, sizes: tuple[int, ...]) -> tuple[Callable[[Array], Array], Array | None]:
-    """C as a function of the wave vectors that fit the supercell; and for a molecule, the derivatives of its dipole."""
+    """C as a function of the wave vectors that fit the supercell; and for a molecule, the derivatives of its dipole.
+
+    Only the rows of the moving atoms are known.
+    """
 
     def measure(label: str) -> list[Array]:
         found = job.observe()

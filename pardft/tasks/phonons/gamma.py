@@ -38,32 +38,32 @@ def describe_charges(job: Job, born: Array) -> Table:
         report_matrix(job.log, f"Born charge {number} {species}", tensor, 4)
     job.log.item("  taken off each", f"up to {np.abs(excess).max():.4f}, for neutrality")
     if np.abs(excess).max() > 0.1:
-        job.log.warn("the Born charges were far from neutral, so they and ε∞ are not converged; use more k-points")
+        remedy = "use more k-points" if any(job.plan.model.structure.periodic) else "raise the cutoff, or the vacuum"
+        job.log.warn(f"the Born charges were far from neutral, so the response to a field is not converged; {remedy}")
     return {"born_charges": born - excess, "born_charge_excess": excess}
 
 
-def describe_gamma(job: Job, masses: Array, constants: Array, known: Table, raman: Array | None) -> Table:
-    """`known` has the results for the field. `raman` are the derivatives of the polarisability."""
-    structure, log = job.plan.model.structure, job.log
-    modes, born, dielectric = (
-        normal_modes(structure, masses, constants, True),
-        known.get("born_charges"),
-        known.get("dielectric_tensor"),
-    )
+def describe_gamma(
+    job: Job, masses: Array, constants: Array, born: Array | None, dielectric: Array | None, raman: Array | None
+) -> Table:
+    """`raman` are the derivatives of the polarisability. Rigid motions are no vibrations, and get no intensity."""
+    structure, freedom, log = job.plan.model.structure, job.plan.freedom, job.log
+    modes = normal_modes(structure, masses, constants, True, freedom)
     gamma = {"frequencies": modes.frequencies / WAVENUMBER, "displacements": modes.displacements * np.sqrt(DALTON)}
     columns, results = {"frequency (1/cm)": gamma["frequencies"]}, dict[str, object](gamma=gamma)
     if born is not None:
         intensities = np.sum(mode_charges(modes, born) ** 2, axis=1) * DALTON * (ANGSTROM / DEBYE) ** 2
+        intensities[modes.is_rigid] = 0
         gamma["infrared_intensities"] = columns["infrared (D²/Å²u)"] = intensities
     if raman is not None:
         tensors = np.einsum("msc,scab->mab", modes.displacements, raman) * np.sqrt(DALTON) / ANGSTROM**2
+        tensors[modes.is_rigid] = 0
         gamma["raman_tensors"] = tensors
         gamma["raman_activities"] = columns["Raman (Å⁴/u)"] = raman_activities(tensors)
     if born is not None and dielectric is not None:
         for axis, direction in zip("xyz", np.eye(3), strict=True):
-            split = normal_modes(
-                structure, masses, constants + long_range_constants(structure.volume, dielectric, born, direction), True
-            )
+            with_field = constants + long_range_constants(structure.volume, dielectric, born, direction)
+            split = normal_modes(structure, masses, with_field, True, freedom)
             gamma[f"frequencies_along_{axis}"] = columns[f"q along {axis} (1/cm)"] = split.frequencies / WAVENUMBER
         results["static_dielectric_tensor"] = static = dielectric + 4 * np.pi / structure.volume * ionic_susceptibility(
             modes, born

@@ -7,14 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.errors import InputError
-from pardft.planewave.centred import BLOCK_SIZE
 from pardft.planewave.field import Field
 from pardft.response.ground import Ground
 from pardft.response.loop import Response, Step
 from pardft.response.patterns import displacement_patterns
 from pardft.tasks.job import Halt, Job
-from pardft.tasks.plan import available_memory
+from pardft.tasks.plan import Plan
 
 _TOLERANCES = {"fast": 1e-8, "normal": 1e-10, "precise": 1e-11}
 _FUNCTIONS_AT_ONCE = 32  # perturbations times bands, which fills the kernels' lanes
@@ -26,17 +24,13 @@ class FieldResponse(NamedTuple):
     born: Array  # [atom, field, displacement]
 
 
-def _prepare(job: Job, ground: Ground, q: Array, together: int) -> Response:
-    response, work, layout = Response(ground, q), job.plan.workload, ground.problem.ranks.layout
-    functions = (2 + 3 * together) * ground.state.bands + min(work.projectors, BLOCK_SIZE) + work.forms
-    needed = 8 * work.coefficients * (1 + work.real) * functions * len(response.kpoints) * work.spins / layout.ranks
-    available = available_memory(job.world)
-    if needed > available:
-        raise InputError(
-            f"the response at {len(response.kpoints)} k-points needs about {needed / 1e9:.3g} GB of memory on "
-            "each rank, but "
-            f"{available / 1e9:.3g} GB are available; use more nodes with --restart, or fewer k-points"
-        )
+def batch_size(plan: Plan) -> int:
+    """How many perturbations are solved together, unless symmetry mixes more."""
+    return max(_FUNCTIONS_AT_ONCE // round(max(*plan.model.filled_bands, 1)), 3)
+
+
+def _prepare(ground: Ground, q: Array) -> Response:
+    response = Response(ground, q)
     response.load_orbitals()
     return response
 
@@ -45,6 +39,7 @@ def _converge(job: Job, response: Response, patterns: Array, name: str) -> Step:
     """One batch. Of its state, the checkpoint has the input density; the orbitals are found again from that."""
     progress, settings, step = job.progress, job.plan.settings, response.start(patterns)
     grid, tolerance = response.problem.grid, settings.phonons.tolerance or _TOLERANCES[settings.precision]
+    job.where = name
     if progress.get("batch", [None])[0] == name and "densities" in progress:
         _, iteration, error, unscreened = progress["batch"]
         step = Step(
@@ -87,7 +82,7 @@ def heading(job: Job) -> None:
 
 def field_response(job: Job, ground: Ground, name: str = "electric field") -> FieldResponse:
     charges = ground.problem.model.ionic_charges
-    step = _converge(job, _prepare(job, ground, np.zeros(3), 3), np.eye(3 * len(charges) + 3, dtype=complex)[-3:], name)
+    step = _converge(job, _prepare(ground, np.zeros(3)), np.eye(3 * len(charges) + 3, dtype=complex)[-3:], name)
     assert step.derivatives is not None and step.unscreened is not None
     electronic = step.derivatives[:, :-3].real.reshape(3, -1, 3).swapaxes(0, 1)
     screened = step.derivatives[:, -3:].real
@@ -97,13 +92,13 @@ def field_response(job: Job, ground: Ground, name: str = "electric field") -> Fi
 
 
 def force_constants(job: Job, ground: Ground, q: Array) -> Array:
-    """C(q), from the checkpoint as far as that has it."""
+    """The columns of C(q) that belong to the moving atoms, from the checkpoint as far as that has them."""
     problem, progress, label = ground.problem, job.progress, ", ".join(f"{x + 0.0:.6g}" for x in q)
     key, structure = f"q = ({label})", problem.model.structure
     if key not in progress:
-        together = max(_FUNCTIONS_AT_ONCE // round(max(*problem.model.filled_bands, 1)), 3)
+        symmetry, moving = problem.discretization.symmetry, job.plan.freedom.counts > 0
         patterns, ends = job.world.decide(
-            partial(displacement_patterns, structure, problem.discretization.symmetry, q, together)
+            partial(displacement_patterns, structure, symmetry, q, moving, batch_size(job.plan))
         )
         progress[key], progress[f"{key} patterns"], progress[f"{key} ends"] = (
             np.zeros_like(patterns[:, :-3]),
@@ -111,7 +106,7 @@ def force_constants(job: Job, ground: Ground, q: Array) -> Array:
             [0, *ends],
         )
     derivatives, patterns, ends = (progress[key + part] for part in ("", " patterns", " ends"))
-    response = _prepare(job, ground, q, int(np.diff(ends).max())) if len(ends) > 1 else None
+    response = _prepare(ground, q) if len(ends) > 1 else None
     while response and len(ends) > 1:
         step = _converge(job, response, patterns[ends[0] : ends[1]], f"{key}, patterns {ends[0] + 1} to {ends[1]}")
         assert step.derivatives is not None
