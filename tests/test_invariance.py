@@ -8,8 +8,8 @@ from support import FCC, SILICON, cut_off, results_in, run_fault, set_up, source
 from pardft import NotConverged
 
 # A polar insulator with a threefold axis. The fine grid of the density keeps the egg-box effect small.
-CELL = 2.4 * (1 - np.eye(3))
-POSITIONS = np.array([[0, 0, 0], [1.0, 1.0, 1.0]])
+CELL = 3.3 * (1 - np.eye(3))
+POSITIONS = np.array([[0, 0, 0], [0.9, 0.9, 0.9]])
 VELOCITIES = np.array([[1e-4, 0, -2e-4], [-0.002677, 0, 0.005353]])
 WAVES = np.array([[0, 0, 0], [0.5, 0, 0.5]]) @ np.linalg.inv(CELL).T
 COMMON = {
@@ -108,9 +108,8 @@ def test_every_description_of_a_crystal_has_the_same_results(name, tmp_path):
     found = {"another cell, origin and order": outcome(name, tmp_path / "other", other)}
     if name != "xrd":
         without = plain | {"symmetry": {"enabled": False}}
-        cut_off(
-            tmp_path / "cut", without, lambda job: job.steps >= random.integers(4, 30) or job.solution.state.converged
-        )
+        steps = random.integers(2, 5) if name == "scf" else random.integers(10, 14)
+        cut_off(tmp_path / "cut", without, lambda job: job.steps >= steps)
         found["no symmetry, and a restart"] = outcome(name, tmp_path / "cut", without, restart=True)
     for what, values in found.items():
         for value, reference in zip(values, expected, strict=True):

@@ -86,7 +86,7 @@ def test_the_keywords_of_exchange_apply_whatever_names_the_hybrid(tmp_path):
         plan_of(tmp_path, system=system + ", input_dft='pbe0'"),
         plan_of(tmp_path, "xc=pbe0", system=system),
     )
-    (tmp_path / "Si.gth").write_text((PSEUDOS / "Si.gth").read_text().replace("GTH-PADE", "GTH-PBE0"))
+    (tmp_path / "Si.gth").write_text((PSEUDOS / "Si.gth").read_text().replace("GTH-LDA", "GTH-PBE0"))
     in_header = plan_of(tmp_path, system=system, pseudos=tmp_path)
     for plan in (named, overridden, in_header):
         assert plan.discretization.exchange[:2] == ((1, 1, 1), "truncated") and plan.model.functional.exact == (

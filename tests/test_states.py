@@ -12,7 +12,7 @@ from pardft.pseudo.atom import labelled_orbitals, valence_configuration
 from pardft.pseudo.read import parse_pseudopotential
 
 CHAIN = {"cell": np.diag([4, 4, 5.0]).tolist(), "species": ["H", "H"], "positions": [[0, 0, 0], [0, 0, 2.5]]}
-ANTIFERRO = ALUMINIUM | {"structure": CHAIN | {"moments": [1, -1]}, "kpoints": {"grid": [1, 1, 2]}}
+ANTIFERRO = ALUMINIUM | {"structure": CHAIN | {"moments": [1, -1]}, "kpoints": {"grid": [1, 1, 2], "shift": [0, 0, 0.5]}}
 ANTIFERRO["occupations"] = {"width": 0.1}
 ION = {  # H₂⁺, so long that the electron could sit on either atom
     "structure": {
@@ -85,6 +85,7 @@ def test_nitrogen_s_antiferromagnet_after_its_ferromagnet(shared, tmp_path):
 @pytest.mark.parametrize(("name", "changes"), [("relaxed", {"task": "relax"}), ("md", {"task": "md", "md__steps": 1})])
 def test_a_written_structure_keeps_all_that_was_said_of_it(name, changes, tmp_path):
     said = {"species": ["H1", "H2"], "periodic": [True, False, True], "masses": [2.0, 0], "fixed": [1]}
+    said["cell"] = np.diag([4, 10, 5.0]).tolist()
     table = ANTIFERRO | {"structure": ANTIFERRO["structure"] | said, "charge": 0.1, "spin": {"total_moment": 0.05}}
     first = task(tmp_path, table, **changes)
     keys = {key: table[key] for key in ("basis", "kpoints", "occupations", "xc")}
@@ -119,7 +120,7 @@ def test_the_calculator_finds_the_moments_again_after_a_cell_in_which_they_vanis
     atoms = Atoms("H2", CHAIN["positions"], cell=CHAIN["cell"], pbc=True, magmoms=[1, -1])
     atoms.calc = Pardft(pseudopotentials={"directory": str(PSEUDOS)}, **keys)
     moments = []
-    for length in (2.4, 2.9, 3.5, 4.2, 5.0):
+    for length in (1.9, 2.3, 2.8, 3.4, 4.2, 5.0):
         atoms.set_cell([4, 4, length], scale_atoms=True)
         moments.append(atoms.get_magnetic_moments()[0])
     assert abs(moments[0]) < 0.01 and moments[-1] > 0.5

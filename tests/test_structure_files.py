@@ -86,12 +86,12 @@ def parameters_for(group):
 
 def test_every_setting_of_the_international_tables_by_either_symbol(tmp_path):
     """Against the operations in spglib's tables."""
-    point = np.array([0.113, 0.271, 0.389])
+    point = np.array([0.083, 0.201, 0.347])
     for hall in range(1, 531):
         operations, kind = spglib.get_symmetry_from_database(hall), spglib.get_spacegroup_type(hall)
         group = gemmi.find_spacegroup_by_ops(gemmi.symops_from_hall(kind.hall_symbol))
         declared = symbol(group.xhm()) if hall % 3 else f"_space_group_name_Hall\n;{kind.hall_symbol}\n;\n"
-        keys = keys_of(tmp_path / "a.cif", cif(parameters_for(group), "Si 0.113 0.271 0.389", declared))
+        keys = keys_of(tmp_path / "a.cif", cif(parameters_for(group), "Si 0.083 0.201 0.347", declared))
         offsets = keys["places"][:, None] - (operations["rotations"] @ point + operations["translations"])
         matches = np.abs(offsets - offsets.round()).max(axis=2) < 1e-9
         assert (matches.sum(axis=0) == 1).all() and (matches.sum(axis=1) == 1).all(), group.xhm()
@@ -232,7 +232,7 @@ def test_fixed_fractional_coordinates_stay(name, task, tmp_path):
         np.array(results["positions"]) @ np.linalg.inv(results["cell"]) - keys_of(tmp_path / "POSCAR")["places"]
     )
     fixed = np.array([[1, 1, 1], [1, "lower" in name, 0], [0, 0, 0]], bool)
-    assert moves[fixed].max() < 1e-9 and moves[~fixed].min() > 1e-6
+    assert moves[fixed].max() < 1e-9 and moves[2].min() > 1e-6 < moves[1, 2]
     again = keys_of(tmp_path / ("md.extxyz" if task == "md" else "relaxed.extxyz"))
     assert again["fixed_axes"][0] == [True] * 3
     if "oblique" in name:

@@ -57,7 +57,8 @@ def rebonded(problem: KohnSham, old: Structure, stored: Field, same_state: bool)
     old_places = replace(model.structure, positions=old.fractional @ model.structure.cell)
     old_atoms = Superposition(problem.grid.moved(old_places), problem.atoms.functions).field()
     density = atomic_density(model, problem.atoms).coefficients
-    density[0] += (rows[0] - old_atoms.scalar) * (rows[0] != 0)
+    charged_alike = Field(problem.grid, rows).integrals()[0] / old_atoms.integrals()[0]  # so that bonds are neutral
+    density[0] += (rows[0] - charged_alike * old_atoms.scalar) * (rows[0] != 0)
     if same_state and len(density) == len(rows) == 2:
         density[1] = rows[1]
     field = Field(problem.grid, problem.symmetric(density))

@@ -34,6 +34,7 @@ def _held_throughout(work: Workload, layout: Layout) -> float:
     kpoints = ceil(own.channels / work.spins)
     bases = kpoints * (own.row * (work.forms + 1 + layout.band + 2 * work.hubbard) + 80 * work.columns + 6e3)
     fields = own.vectors * (100 + 64 * work.symmetric + work.spins * (1 + work.meta) * (90 + 16 * min(work.history, 9)))
+    fields += 30 * work.padded_points / layout.ranks
     return bases + fields + work.exchange * own.orbitals + 4 * own.slab * work.spins + 50 * work.channels * work.bands
 
 
@@ -84,6 +85,7 @@ def peak_bytes(work: Workload, layout: Layout) -> float:
     """Of a ground state."""
     own = _Shares(work, layout)
     exchange_correlation = 8 * own.points * (work.spins * (2 + 6 * work.gradient) + 4) + 64 * own.vectors * work.spins
+    exchange_correlation = max(exchange_correlation, 30 * work.padded_points / layout.ranks)
     density = 8 * own.slab * (1 + work.metallic) + own.transform
     iterating = own.orbitals + max(solver_bytes(work, layout), exchange_correlation, density)
     finishing = 2 * own.orbitals + max(2 * (own.row * work.bands + own.projectors), exchange_correlation)

@@ -8,6 +8,7 @@ import numpy as np
 from pardft.planewave.sphere import fft_size
 from pardft.scf.model import Model
 from pardft.scf.screening import SCREENING_RADIUS
+from pardft.terms.boundaries import padded_points
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Workload:
     columns: float  # that cross the orbitals' sphere
     shape: tuple[int, ...]  # of the orbitals' grid
     points: float  # of the density's grid
+    padded_points: float  # of the grid for open boundaries
     density_vectors: float
     coarse_share: float  # of those, the part that screening works on
     projectors: int
@@ -64,6 +66,7 @@ def estimate_workload(
         columns=radius**2 * float(np.linalg.norm(np.cross(*structure.cell[:2]))) / (4 * pi),
         shape=grid_for(2 * radius),
         points=float(prod(shape or grid_for(density_radius))),
+        padded_points=padded_points(structure, density_radius),
         density_vectors=structure.volume * density_radius**3 / (12 * pi**2),
         coarse_share=min(SCREENING_RADIUS / density_radius, 1) ** 3,
         projectors=sum(projectors[s] for s in structure.species),

@@ -30,6 +30,14 @@ def _reach(structure: Structure) -> float:
     return float(np.linalg.norm(np.array(list(product((1, -1), repeat=3))) @ across, axis=1).max())
 
 
+def padded_points(structure: Structure, radius: float) -> float:
+    """Roughly, of the padded grid, for a density with a sphere of this radius; 0 if nothing is open."""
+    if all(structure.periodic):
+        return 0.0
+    lengths = np.linalg.norm(structure.cell, axis=1) * (1 + structure.is_open * _reach(structure) / structure.heights)
+    return float(np.prod(1 + lengths * min(radius, _RADIUS) / np.pi))
+
+
 def truncated_coulomb(structure: Structure, vectors: Array) -> Array:
     """The transform, at wave vectors (3, n), of a 1/r that ends beyond the cell's reach across its open directions."""
     reach, squares = _reach(structure), np.einsum("in,in->n", vectors, vectors)
