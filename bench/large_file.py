@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pardft.io.store import Block, Distributed, io_driver, open_to_read, write_file
 from pardft.parallel.comm import Comm
 from pardft.parallel.machine import peak_memory
+from pardft.storage.hdf5 import Block, Distributed, io_driver, open_to_read, write_file
 
 world, path = Comm.world(), Path(sys.argv[1], "large.h5")
 rows, columns = 140, 1_000_000

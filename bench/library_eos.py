@@ -8,6 +8,7 @@ runs on the dense grid instead. Results are appended to a file, and are repeated
 
 import argparse
 import json
+from dataclasses import replace
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -19,7 +20,7 @@ from pardft.cli.process import prepare_process
 prepare_process()
 import numpy as np
 
-from pardft.crystal.eos import fit_birch_murnaghan
+from pardft.analysis.eos import fit_birch_murnaghan
 from pardft.units import ANGSTROM, GPA
 
 REFERENCE = json.loads((SHARED / "reference" / "eos-all-electron-fcc.json").read_text())
@@ -44,13 +45,16 @@ def keys_of(element, dense, fineness):
 
 
 def two_steps(element, fineness):
-    from pardft.io.inputs import read_input
+    from pardft.input.reading import read_input
+    from pardft.linalg.vectors import SINGLE
+    from pardft.methods.grid import guess
+    from pardft.methods.grid.hamiltonian import Hamiltonian
+    from pardft.methods.grid.observables import observe
     from pardft.parallel.comm import Comm
-    from pardft.parallel.layout import Layout, ProcessGrid
-    from pardft.planewave.orbitals import SINGLE, Orbitals
-    from pardft.planewave.sphere import miller_keys
-    from pardft.scf import davidson, guess, hamiltonian, loop, mixing, observables, occupations, problem, state
-    from pardft.tasks.plan import make_plan
+    from pardft.runs.plan import make_plan
+    from pardft.scf.occupations import fill
+    from pardft.solvers.davidson import lowest_eigenpairs
+    from pardft.spaces.planewave.transfer import transferred
 
     def plan_of(dense):
         assignments = [
@@ -59,39 +63,35 @@ def two_steps(element, fineness):
         ]
         return make_plan(read_input(Path(__file__).with_name("inputs") / "empty.toml", assignments, None), Comm())
 
-    def carried_over(old, basis):
-        """The orbitals of one volume as a start for the next."""
-        keys, wanted = miller_keys(old.basis.miller), miller_keys(basis.miller)
-        places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-        return Orbitals(basis, old.coefficients.take(places, axis=1) * (keys[places] == wanted))
+    def at(plan, factor):
+        return replace(plan, model=plan.model.scaled(factor)).solution(Comm())
 
-    def band_energy(factor, operator, bands):
-        """On the dense grid, with -TS."""
-        system, levels = problem.KohnSham(dense.model.scaled(factor), dense.discretization, ranks), []
+    def band_energy(factor, state):
+        """On the dense grid, with -TS. The orbitals of one volume are the start for the next."""
+        problem, bands, levels = at(dense, factor).problem, state.bands, []
+        hamiltonian = Hamiltonian(problem.space, problem.terms, state.density, SINGLE)
         tolerances = np.where(np.arange(bands) < dense.model.electrons / 2 + 1.6, 3e-7, 3e-5)
-        operator.terms = system.terms
-        for k, basis in enumerate(system.bases.values()):
-            start = carried_over(kept[k], basis) if k in kept else guess.atomic_orbitals(basis, system.species, bands)
+        for k, basis in enumerate(problem.space.bases.values()):
+            start = kept.get(k)
+            start = transferred(start, basis) if start else guess.atomic_orbitals(basis, problem.system.species, bands)
             start = guess.with_more_bands(start, bands)
-            kept[k], found, _ = davidson.lowest_eigenpairs(operator.at(basis, 0), start, tolerances)
+            kept[k], found, _ = lowest_eigenpairs(hamiltonian.at(basis, 0), start, tolerances)
             levels.append(found)
-        filling = occupations.fill(system.model, np.array([levels]), system.kpoints.weights)
+        filling = fill(problem.model, np.array([levels]), problem.space.kpoints.weights)
         return np.sum(filling.weights * levels) + filling.smearing_energy
 
-    ranks, coarse, dense = ProcessGrid(Comm(), Layout()), plan_of(False), plan_of(True)
+    coarse, dense = plan_of(False), plan_of(True)
     energies, corrections, kept, last = [], [], {}, None
     for index, factor in enumerate(FACTORS):
-        system = problem.KohnSham(coarse.model.scaled(factor), coarse.discretization, ranks)
-        start = state.State(guess.atomic_density(system.model, system.atoms), coarse.discretization.bands)
+        solution = at(coarse, factor)
         if last:
-            orbitals = {c: carried_over(last.orbitals[c], basis) for c, basis in system.bases.items()}
-            start = state.State(start.density, last.bands, orbitals, error=1e-3)
-        *_, last = loop.iterate(system, start, mixing.Mixer(system, 0.9, 12, True), coarse.tolerance)
-        energies.append(observables.observe(system, last).free_energy)
+            solution.take_over(last)
+        *_, state = solution.iterate(coarse.tolerance)
+        energies.append(observe(solution).free_energy)
         if index % 2 == 0 and element not in NOBLE_GASES:
-            own = np.sum(last.filling.weights * last.levels) + last.filling.smearing_energy
-            operator = hamiltonian.Hamiltonian(system, last.density, SINGLE)
-            corrections.append(band_energy(factor, operator, last.bands) - own)
+            own = np.sum(state.filling.weights * state.levels) + state.filling.smearing_energy
+            corrections.append(band_energy(factor, state) - own)
+        last = solution
     if corrections:
         energies += np.polynomial.Polynomial.fit(FACTORS[::2], corrections, 2)(FACTORS)
     fit = fit_birch_murnaghan(coarse.model.structure.volume * FACTORS, np.array(energies))

@@ -14,25 +14,22 @@ SPEED = SHARED / "cases" / "speed"
 
 
 def plan_of(case, world, layout=None, ranks=None):
-    from pardft.io.inputs import read_input
-    from pardft.tasks.plan import make_plan
+    from pardft.input.reading import read_input
+    from pardft.runs.plan import Machine, make_plan
 
-    return make_plan(read_input(SPEED / f"{case}.pwi", [], None), world, layout, ranks)
+    return make_plan(read_input(SPEED / f"{case}.pwi", [], None), world, layout, ranks and Machine(ranks, float("inf")))
 
 
 def count(case, layout):
     """On every rank: run, and compare the traffic of iterations 2 to 4 with the model's."""
     from pardft.parallel.comm import Comm, traffic
-    from pardft.parallel.layout import Layout, ProcessGrid
+    from pardft.parallel.layout import Layout
     from pardft.parallel.stop import StopRequest
-    from pardft.scf import guess, loop, mixing, performance, problem, state
+    from pardft.runs import performance
 
     world = Comm.world()
     plan = plan_of(case, world, Layout.parse(layout))
-    system = problem.KohnSham(plan.model, plan.discretization, ProcessGrid(world, plan.layout))
-    start = state.State(guess.atomic_density(plan.model, system.atoms), plan.discretization.bands)
-    mixer = mixing.Mixer(system, plan.settings.scf.damping, plan.workload.history, True)
-    states = loop.iterate(system, start, mixer, plan.tolerance, StopRequest(world))
+    states = plan.solution(world).iterate(plan.tolerance, StopRequest(world))
     next(states)
     traffic.clear()
     done = len(list(islice(states, 3)))
@@ -61,7 +58,7 @@ def check():
 
 def predict():
     from pardft.parallel.comm import Comm
-    from pardft.scf.performance import best_layout, iteration_seconds
+    from pardft.runs.performance import best_layout, iteration_seconds
 
     si64 = plan_of("si64-gamma", Comm(), ranks=1).workload
 

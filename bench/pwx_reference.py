@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pardft.io.pwx.lattices import IBRAVS
-from pardft.io.pwx.reader import read_pwx
+from pardft.input.pwx.lattices import IBRAVS
+from pardft.input.pwx.reader import read_pwx
 
 ROOT = Path(__file__).parents[1]
 BOHR = 0.529177210903

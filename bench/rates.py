@@ -16,12 +16,13 @@ def main():
     import numpy as np
 
     from pardft.crystal.structure import Structure
+    from pardft.fields.grid import Grid
     from pardft.kernels import kernels
+    from pardft.linalg.vectors import SINGLE
     from pardft.parallel.comm import Comm
     from pardft.parallel.layout import Layout, ProcessGrid
-    from pardft.planewave.basis import Basis
-    from pardft.planewave.grid import Grid
-    from pardft.planewave.orbitals import SINGLE, Orbitals
+    from pardft.spaces.planewave.basis import Basis
+    from pardft.spaces.planewave.orbitals import Orbitals
 
     square = np.ones((1500, 1500), np.float32)
     rates = {"BLAS, square matrices": rate(2 * 1500**3, lambda: square @ square)}

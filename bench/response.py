@@ -4,8 +4,8 @@ import numpy as np
 from ase.build import bulk
 from common import ROOT, SHARED, compute, describe, run_checks
 
-from pardft.io.figures import panels
-from pardft.io.plots import along_path
+from pardft.output.figures import panels
+from pardft.output.plots import along_path
 
 DOJO = {"pseudopotentials__directory": str(SHARED / "pseudos" / "dojo-pbe"), "task": "phonons"}
 

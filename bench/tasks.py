@@ -26,7 +26,7 @@ from pardft.crystal.kpoints import monkhorst_pack, stars, with_time_reversal
 from pardft.crystal.structure import Structure
 from pardft.crystal.symmetry import lattice_rotations
 from pardft.crystal.tetrahedra import METHODS, Tetrahedra
-from pardft.io.figures import panels
+from pardft.output.figures import panels
 
 DOJO = str(SHARED / "pseudos" / "dojo-pbe")
 

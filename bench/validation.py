@@ -23,11 +23,11 @@ from scipy.optimize import fsolve
 from pardft.atom.configuration import atomic_number, ground_state, ionized, parse_configuration
 from pardft.atom.scf import solve_atom
 from pardft.crystal.structure import Structure
+from pardft.fields.grid import Grid, least_shape
+from pardft.fields.sphere import fft_size
+from pardft.methods.grid.terms.ewald import ewald_sum
 from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout, ProcessGrid
-from pardft.planewave.grid import Grid, least_shape
-from pardft.planewave.sphere import fft_size
-from pardft.terms.ewald import Ewald
 from pardft.xc.catalogue import functional
 
 FOLDER = ROOT / "validation.pardft"
@@ -137,7 +137,7 @@ def madelung():
         grid = Grid(structure, 6, tuple(map(fft_size, least_shape(structure, 6))), ProcessGrid(Comm(), Layout()))
         yield (
             name,
-            -length * Ewald(grid, np.array(charges, float)).result.energy,
+            -length * ewald_sum(grid, np.array(charges, float)).energy,
             published,
             10.0 ** (2 - len(str(published))),
         )

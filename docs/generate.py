@@ -5,10 +5,10 @@ import re
 import sys
 from pathlib import Path
 
-from pardft.io.pwx.keywords import IGNORED, REFUSED, SUPPORTED
-from pardft.io.pwx.reader import READ_CARDS
-from pardft.io.pwx.syntax import CARDS
-from pardft.io.schema import all_keys
+from pardft.input.pwx.keywords import IGNORED, REFUSED, SUPPORTED
+from pardft.input.pwx.reader import READ_CARDS
+from pardft.input.pwx.syntax import CARDS
+from pardft.input.schema import all_keys
 
 
 def keys():

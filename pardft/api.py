@@ -11,15 +11,13 @@ from typing import Any
 import numpy as np
 
 from pardft.errors import NOT_CONVERGED, STOPPED, NotConverged, Stopped
-from pardft.io.log import Log
-from pardft.io.output import OutputFolder
-from pardft.io.schema import all_keys
+from pardft.input.schema import kind_of
+from pardft.output.folder import OutputFolder
+from pardft.output.log import Log
 from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout
-from pardft.tasks.launch import launch, output_folder
-from pardft.tasks.start import Options
-
-_KEYS = dict(all_keys())
+from pardft.runs.launch import launch, output_folder
+from pardft.runs.start import Options
 
 
 def _plain(value: Any) -> Any:
@@ -36,7 +34,7 @@ def _plain(value: Any) -> Any:
 def dotted(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Each key with its value, from sections that are dictionaries or from keys with dots."""
     for name, value in settings.items():
-        if isinstance(value, Mapping) and prefix + name not in _KEYS:
+        if isinstance(value, Mapping) and kind_of(prefix + name) is None:
             yield from dotted(value, f"{prefix}{name}.")
         else:
             yield prefix + name, _plain(value)

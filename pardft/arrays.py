@@ -1,4 +1,4 @@
-"""The array type of annotations, and how a range of items is shared out."""
+"""The array and table types of annotations, and how a range of items is shared out."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Table = dict[str, Any]  # nested keys and plain values, as TOML and JSON have them
 
 
 def even_bounds(count: int, parts: int) -> Array:

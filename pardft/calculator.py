@@ -13,23 +13,23 @@ from ase.calculators.abc import GetOutputsMixin
 from ase.calculators.calculator import Calculator, SCFError, all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 
+from pardft.analysis.populations import lowdin_analysis
 from pardft.api import dotted, one_thread
 from pardft.errors import InputError, NotConverged
-from pardft.io.atoms import describe_atoms
-from pardft.io.inputs import complete, fill_in
-from pardft.io.log import Log
-from pardft.io.results import describe_ground_state
-from pardft.io.source import Source
+from pardft.input.atoms import describe_atoms
+from pardft.input.reading import complete, fill_in
+from pardft.input.source import Source
+from pardft.methods.grid.observables import observe
+from pardft.methods.grid.solution import Solution
+from pardft.output.log import Log
+from pardft.output.results import GroundState
 from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout
-from pardft.scf.loop import iterate
-from pardft.scf.observables import observe
-from pardft.scf.populations import populations
-from pardft.scf.solution import Solution
-from pardft.tasks import report
-from pardft.tasks.doubts import warn_of_doubts
-from pardft.tasks.forecast import forecast_of
-from pardft.tasks.plan import Plan, make_plan
+from pardft.registry import GROUND_STATE
+from pardft.runs import report
+from pardft.runs.doubts import warn_of_doubts
+from pardft.runs.forecast import forecast_of
+from pardft.runs.plan import Plan, make_plan
 from pardft.units import ANGSTROM
 
 _SAME_KPOINTS = 0.15  # the strain up to which the first k-grid is kept, so that energies stay smooth
@@ -68,7 +68,7 @@ class Pardft(Calculator, GetOutputsMixin):
         source = Source("Pardft", {})
         for key, value in dotted(self.parameters | settings):
             source.set(key, value)
-        if source.settings().task != "scf":
+        if source.settings().task != GROUND_STATE:
             raise InputError("Pardft computes ground states, so it has no task; use ASE's tools, or pardft.run")
         changed = super().set(**settings)
         self._last = None if changed else self._last
@@ -110,7 +110,7 @@ class Pardft(Calculator, GetOutputsMixin):
         new = plan.solution(self._world)
         # After a jump, a magnet finds the state that a new calculator would.
         if structure.resembles(before.model.structure) and ((near and same_cell) or not plan.model.has_many_states):
-            new.state = solution.carried_to(new.problem)
+            new.take_over(solution)
         return new
 
     def calculate(
@@ -124,29 +124,28 @@ class Pardft(Calculator, GetOutputsMixin):
             plan = make_plan(source, self._world, self._layout)
             solution = self._start(plan)
             report.report_iteration_heading(log, plan.model, plan.tolerance)
-            states = iterate(solution.problem, solution.state, solution.mixer, plan.tolerance)
-            for solution.state in islice(states, plan.settings.scf.max_iterations):
-                report.report_iteration(log, solution.state, start)
+            for state in islice(solution.iterate(plan.tolerance), plan.settings.scf.max_iterations):
+                report.report_iteration(log, state, start)
             self._last = plan, solution
             if not solution.state.converged:
                 raise _NotConverged(
                     f"no self-consistency in {solution.state.iteration} iterations; see scf.max_iterations"
                 )
-            found = observe(solution.problem, solution.state)
+            found = observe(solution)
             known = len(log.warnings)
-            warn_of_doubts(log, solution.problem, solution.state, found)
-            electrons = populations(solution).sum(axis=1) if plan.model.spins == 2 else np.zeros((len(self.atoms), 1))
+            warn_of_doubts(log, solution, found)
+            moments = lowdin_analysis(solution).moments if plan.model.spin.is_magnetic else np.zeros(len(self.atoms))
         report.report_results(log, plan.model, solution.state, found)
         if self._world.is_root and not log.active:
             for warning in [*source.warnings, *plan.discretization.warnings, *log.warnings[known:]]:
                 warnings.warn(warning, stacklevel=2)
-        results, kpoints = describe_ground_state(plan.model, solution.state, found), plan.discretization.kpoints
+        results, kpoints = GroundState.of(solution, found).saved(), plan.discretization.kpoints
         kept = ("energy", "free_energy", "forces", "dipole", "eigenvalues", "occupations")
         self.results = {name: results[name] for name in kept if name in results} | {
             "stress": full_3x3_to_voigt_6_stress(results["stress"]),
             "fermi_level": results["fermi_level"] + 1e-9,  # ASE counts only the levels below it as occupied
             "magmom": results.get("magnetic_moment", 0.0),
-            "magmoms": electrons[:, 0] - electrons[:, -1],
+            "magmoms": moments,
             "ibz_kpoints": kpoints.points,
             "kpoint_weights": kpoints.weights,
         }

@@ -7,19 +7,18 @@ import shutil
 import subprocess
 import sys
 from copy import deepcopy
+from itertools import islice
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
 from pardft import Stopped, run
-from pardft.io.source import Source
+from pardft.input.source import Source
+from pardft.methods.grid.observables import observe
 from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout
-from pardft.scf.loop import iterate
-from pardft.scf.observables import observe
-from pardft.tasks.job import Job
-from pardft.tasks.plan import make_plan
+from pardft.runs.job import Job
+from pardft.runs.plan import make_plan
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -93,23 +92,34 @@ def source_of(table, **changes):
     return source
 
 
-def set_up(source, world=None, layout=None):
-    world = world or Comm()
-    plan = make_plan(source, world, layout)
-    solution = plan.solution(world)
-    return SimpleNamespace(plan=plan, problem=solution.problem, mixer=solution.mixer, state=solution.state)
+class Case:
+    """A ground state in this process, with no job around it."""
+
+    def __init__(self, source, world=None, layout=None):
+        world = world or Comm()
+        self.plan = make_plan(source, world, layout)
+        self.solution = self.plan.solution(world)
+        self.problem, self.mixer, self.space = self.solution.problem, self.solution.mixer, self.solution.problem.space
+
+    @property
+    def state(self):
+        return self.solution.state
+
+    def iterate(self, count, tolerance=1e-13, stop=None):
+        for _ in islice(self.solution.iterate(tolerance, stop), count):
+            pass
+        return self
 
 
 def converge(case, tolerance=1e-13):
-    for case.state in iterate(case.problem, case.state, case.mixer, tolerance):  # noqa: B020
-        assert case.state.iteration < 80
-    case.found = observe(case.problem, case.state)
+    assert case.iterate(80, tolerance).state.converged
+    case.found = observe(case.solution)
     case.energy, case.forces, case.stress = case.found.free_energy, case.found.forces, case.found.stress
     return case
 
 
 def solve(table, world=None, layout=None, tolerance=1e-13, **changes):
-    return converge(set_up(source_of(table, **changes), world, layout), tolerance)
+    return converge(Case(source_of(table, **changes), world, layout), tolerance)
 
 
 def layouts():

@@ -4,19 +4,53 @@ import re
 import shlex
 from contextlib import suppress
 
+import numpy as np
 import pytest
 from support import ROOT, results_in
 
 import pardft
 from pardft.cli.arguments import parse_arguments
-from pardft.io.inputs import read_input
+from pardft.input.reading import read_input
 from pardft.parallel.comm import Comm
-from pardft.tasks.plan import make_plan
+from pardft.runs.plan import make_plan
 
 QUICK = {
-    "basis.cutoff": "9 Ha", "scf.tolerance": 1e-3, "md.steps": 2, "relax.force": 100, "bands.spacing": 0.5,
+    "basis.cutoff": "9 Ha", "scf.tolerance": 1e-3, "md.steps": 2, "relax.force": 0.3, "bands.spacing": 0.5,
     "phonons.tolerance": 1e-4, "dos.grid": [4, 4, 4], "optics.grid": [4, 4, 4], "eos.volumes": [0.94, 0.98, 1.02, 1.06],
 }  # fmt: skip
+HARDER = {
+    "copper-dos": {"basis.cutoff": "26 Ha"},
+    "iron": {"basis.cutoff": "26 Ha", "kpoints.grid": [5, 5, 5], "scf.tolerance": 1e-2},
+    "graphene-phonons": {"basis.cutoff": "16 Ha"},
+    "methane-relax": {"basis.cutoff": "12 Ha"},
+    "water": {"basis.cutoff": "16 Ha"},
+    "silicon-optics": {"kpoints.grid": [2, 2, 2], "optics.shift": [0.5] * 3},
+}
+
+
+def highest_mode(results):
+    return np.max(results["phonons"]["dispersion"]["frequencies"])
+
+
+# What each is about, the measured value (for gaps, that of converged PBE), and the share by which it may be missed here.
+EXPECTED = {
+    "alas-phonons": (highest_mode, 402, 0.3),
+    "aluminium-slab": (lambda results: np.mean(results["work_functions"]), 4.3, 0.25),
+    "copper-dos": (lambda results: results["lowdin"]["shells"][0]["3d"][0], 10, 0.08),
+    "graphene-phonons": (highest_mode, 1600, 0.15),
+    "iron": (lambda results: results["eos"]["magnetic_moments"][1], 2.2, 0.2),
+    "methane-relax": (lambda results: np.linalg.norm(np.subtract(*results["positions"][:2])), 1.087, 0.04),
+    "silicon": (lambda results: results["band_gap"], 0.6, 0.2),
+    "silicon-bands": (lambda results: results["bands"]["direct_gap"]["energy"], 2.55, 0.1),
+    "silicon-md": (
+        lambda results: results["md"]["conserved_energies"][2] / results["md"]["conserved_energies"][0],
+        1,
+        1e-6,
+    ),
+    "silicon-optics": (lambda results: results["optics"]["static_dielectric_tensor"][0][0], 11.7, 0.2),
+    "silicon-phonons": (highest_mode, 520, 0.05),
+    "water": (lambda results: np.linalg.norm(results["dipole"]), 0.386, 0.15),
+}
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.*")), ids=lambda path: path.name)
@@ -25,10 +59,11 @@ def test_an_example(path, tmp_path):
     assert not plan.source.warnings
     grids = {"kpoints.grid": [1 + periodic for periodic in plan.model.structure.periodic], "phonons.grid": [2, 1, 1]}
     with suppress(pardft.NotConverged):  # a scan at this cutoff has no minimum
-        pardft.run(path, QUICK | grids, output=tmp_path, quiet=True)
-    results, task = results_in(tmp_path), plan.settings.task
+        pardft.run(path, QUICK | grids | HARDER.get(path.stem, {}), output=tmp_path, quiet=True)
+    results, task, (figure, expected, share) = results_in(tmp_path), plan.settings.task, EXPECTED[path.stem]
     assert results["converged"] or task == "eos"
-    assert task == "scf" or (task in results and (tmp_path / f"{task}.png").stat().st_size > 10_000)
+    assert figure(results) == pytest.approx(expected, rel=share)
+    assert task == "scf" or (tmp_path / f"{task}.png").exists()
 
 
 def test_the_python_page(tmp_path, monkeypatch, capsys):

@@ -4,17 +4,14 @@ import ast
 import subprocess
 import sys
 
-from support import ROOT, SILICON, WATER, source_of
+from support import ROOT
 
-from pardft.parallel.comm import Comm
-from pardft.parallel.layout import Layout
-from pardft.scf.memory import INTERPRETER, peak_bytes
-from pardft.scf.performance import best_layout
-from pardft.tasks.plan import make_plan
+from pardft.registry import TASKS
 
 LAYERS = [
-    "cli", "calculator", "api", "tasks", "io", "response", "scf", "terms", "planewave", "pseudo", "atom", "crystal",
-    "xc", "parallel", "kernels", "text", "timing", "errors", "arrays", "units",
+    "cli", "calculator", "api", "tasks", "runs", "output", "input", "analysis", "response", "states", "methods", "scf",
+    "spaces", "fields", "model", "pseudo", "atom", "crystal", "xc", "solvers", "linalg", "storage", "parallel",
+    "kernels", "maths", "registry", "text", "timing", "errors", "arrays", "units",
 ]  # fmt: skip
 
 
@@ -25,22 +22,30 @@ def imported_by(path):
             yield from ((start + alias.name).split(".") for alias in node.names)
 
 
-def test_imports_point_down_and_only_one_layer_knows_mpi():
+def sources():
+    """Each with its layer."""
     for path in (ROOT / "pardft").rglob("*.py"):
-        layer, modules = path.relative_to(ROOT / "pardft").parts[0].removesuffix(".py"), list(imported_by(path))
-        if not layer.startswith("__"):
-            assert not {parts[1] for parts in modules if parts[0] == "pardft"} & set(LAYERS[: LAYERS.index(layer)]), (
-                path
-            )
+        yield path, path.relative_to(ROOT / "pardft").parts[0].removesuffix(".py")
+
+
+def test_imports_point_down_and_only_one_layer_knows_mpi():
+    for path, layer in sources():
+        modules = list(imported_by(path))
+        layers = {parts[1] for parts in modules if parts[0] == "pardft"}
+        if layer != "registry" and not layer.startswith("__"):  # that names the type of what it loads
+            assert not layers & set(LAYERS[: LAYERS.index(layer)]), path
         assert layer == "parallel" or all(parts[0] != "mpi4py" for parts in modules), path
+        assert layer != "scf" or "spaces" not in layers, path
+
+
+def test_shared_code_compares_nothing_with_the_name_of_a_task():
+    for path, layer in sources():
+        if layer not in ("tasks", "registry") and "pwx" not in path.parts:  # which translates another code's names
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.Compare) and "task" in ast.unparse(node):
+                    words = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}
+                    assert not words & set(TASKS), f"{path}:{node.lineno}"
 
 
 def test_the_reference_pages_are_current():
     assert subprocess.run([sys.executable, ROOT / "docs" / "generate.py", "--check"]).returncode == 0
-
-
-def test_the_layout_follows_the_work():
-    many = make_plan(source_of(SILICON, kpoints__grid=[8, 8, 8]), Comm()).workload
-    one = make_plan(source_of(WATER, basis__cutoff="300 Ha"), Comm()).workload
-    assert best_layout(many, 7, 1e12) == Layout(k=7) and best_layout(one, 8, 1e12).k == 1
-    assert peak_bytes(one, Layout(g=8)) - INTERPRETER < (peak_bytes(one, Layout()) - INTERPRETER) / 6

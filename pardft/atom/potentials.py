@@ -4,9 +4,12 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.atom.mesh import Mesh
+from pardft.solvers.anderson import Anderson
 from pardft.xc.functional import Functional
 
 _FLOOR = 1e-18
+_DAMPING, _HISTORY = 0.4, 6  # with which every atom up to uranium converges
+_REGULARIZATION = 1e-14  # no more than keeps the least squares from being singular
 
 
 def radial_xc(mesh: Mesh, functional: Functional, densities: Array) -> tuple[float, Array]:
@@ -24,23 +27,15 @@ def radial_xc(mesh: Mesh, functional: Functional, densities: Array) -> tuple[flo
 
 
 class PotentialMixer:
-    """Anderson's method, with the residual weighted by where the electrons are."""
+    """Anderson mixing, with the residual weighted by where the electrons are."""
 
-    def __init__(self, damping: float = 0.4, history: int = 6) -> None:
-        self.damping, self.history = damping, history
-        self.past: list[tuple[Array, Array]] = []
+    def __init__(self) -> None:
+        self._anderson = Anderson(_HISTORY, _REGULARIZATION)
+
+    def forget(self) -> None:
+        self._anderson = Anderson(_HISTORY, _REGULARIZATION)
 
     def mix(self, potential: Array, residual: Array, weights: Array) -> Array:
-        best, best_residual = potential, residual
-        if self.past:
-            steps, changes = (
-                np.array([now - then[i] for then in self.past]) for i, now in enumerate((potential, residual))
-            )
-            rows = (changes * np.sqrt(weights)).reshape(len(changes), -1)
-            factors = np.linalg.lstsq(rows.T, (residual * np.sqrt(weights)).ravel(), rcond=1e-9)[0]
-            best, best_residual = (
-                potential - np.tensordot(factors, steps, 1),
-                residual - np.tensordot(factors, changes, 1),
-            )
-        self.past = [*self.past[1 - self.history :], (potential, residual)]
-        return best + self.damping * best_residual
+        iterate = np.array([potential, residual]).reshape(2, 1, -1)
+        best, best_residual = iterate + self._anderson.correction(iterate, np.sqrt(weights).ravel())
+        return (best + _DAMPING * best_residual).reshape(potential.shape)

@@ -121,7 +121,7 @@ def solve_atom(
         if max((abs(mesh.integrate(w.product(w) * residual[l.spin])) for l, w in waves.items()), default=0) < tolerance:
             break
         if iteration < 4:  # too far from the solution to extrapolate
-            mixer.past.clear()
+            mixer.forget()
         change = mixer.mix(screening, residual, charges * mesh.dr) - screening
         screening = screening + change
         guesses |= {l: w.energy + mesh.integrate(w.product(w) * change[l.spin]) for l, w in waves.items()}

@@ -10,8 +10,8 @@ from pardft.atom.exchange import METHODS
 from pardft.atom.scf import Atom, Level, solve_atom
 from pardft.crystal.elements import SYMBOLS
 from pardft.errors import InputError
-from pardft.io.figures import draw, panels
-from pardft.io.log import Log
+from pardft.output.figures import draw, panels
+from pardft.output.log import Log
 from pardft.parallel.comm import Comm
 from pardft.units import EV
 from pardft.xc.catalogue import semilocal

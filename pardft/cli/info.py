@@ -11,13 +11,14 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 from pardft import __version__
-from pardft.io.checkpoint import open_checkpoint, verified_summary
-from pardft.io.log import Log
-from pardft.io.output import OutputFolder
-from pardft.io.schema import Table
-from pardft.io.store import io_driver
+from pardft.arrays import Table
 from pardft.kernels import kernels
+from pardft.output.folder import OutputFolder
+from pardft.output.log import Log
 from pardft.parallel.comm import Comm, library_version
+from pardft.registry import GROUND_STATE
+from pardft.storage.checkpoint import open_checkpoint, verified_summary
+from pardft.storage.hdf5 import io_driver
 from pardft.units import EV
 from pardft.xc import libxc
 
@@ -36,9 +37,9 @@ def _blas() -> str:
 
 
 def _installation() -> Table:
-    serial = " (checkpoints go through one rank; for large jobs, load a parallel HDF5 before `make setup`)" * (
-        io_driver() == "serial"
-    )
+    serial = ""
+    if io_driver() == "serial":
+        serial = " (checkpoints go through one rank; for large jobs, load a parallel HDF5 before `make setup`)"
     return {
         "pardft": __version__,
         "mpi": library_version(),
@@ -51,7 +52,11 @@ def _installation() -> Table:
 
 def _has_finished(path: Path, summary: Table) -> bool | None:
     """Whether the whole task has. Of a checkpoint that does not say so, the results beside it may."""
-    if "finished" in summary or summary["identity"].get("task", "scf") == "scf" or not summary["converged"]:
+    if (
+        "finished" in summary
+        or summary["identity"].get("task", GROUND_STATE) == GROUND_STATE
+        or not summary["converged"]
+    ):
         return bool(summary.get("finished", summary["converged"]))
     with suppress(OSError, ValueError, KeyError, TypeError):
         return bool(json.loads(OutputFolder(path.parent).results.read_bytes())["converged"])
@@ -70,7 +75,7 @@ def _checkpoint(path: Path, world: Comm) -> Table:
         "format_version": version,
         "written_by": f"pardft {summary['pardft_version']}",
         "atoms": " ".join(f"{count} {species}" for species, count in Counter(identity["species"]).items()),
-        "task": identity.get("task", "scf").split()[0],
+        "task": identity.get("task", GROUND_STATE).split()[0],
         "functional": identity["functional"],
         "cutoff_eV": round(identity["cutoff"][0] / EV, 3),
         "spins": spins,

@@ -11,15 +11,17 @@ from math import ceil
 
 from pardft.cli.run import seconds_of
 from pardft.errors import InputError
-from pardft.io.inputs import read_input
-from pardft.io.log import Log
-from pardft.io.output import OutputFolder
+from pardft.input.reading import read_input
+from pardft.output.folder import OutputFolder
+from pardft.output.log import Log
 from pardft.parallel.comm import Comm, library_version
-from pardft.scf.memory import checkpoint_bytes
-from pardft.scf.performance import USUAL_MEMORY, sensible_ranks
-from pardft.tasks.forecast import Forecast
-from pardft.tasks.launch import input_file, output_folder
-from pardft.tasks.start import Options, start_of, task_of
+from pardft.registry import task_named
+from pardft.runs.forecast import Forecast
+from pardft.runs.launch import input_file, output_folder
+from pardft.runs.memory import checkpoint_bytes
+from pardft.runs.performance import USUAL_MEMORY, sensible_ranks
+from pardft.runs.start import Options, start_of
+from pardft.runs.task import StructureTask
 
 _HEADROOM = 1.4  # over the estimate of memory, which is good to a quarter
 _WITHOUT_ELECTRONS = 500e6  # bytes, for a task that solves no ground state
@@ -35,14 +37,14 @@ def _needs(arguments: Namespace) -> tuple[int, float, float, str]:
     """The ranks of the whole task, the bytes of each and of the checkpoint, and the title."""
     path = input_file(arguments.input)
     source = read_input(path, arguments.set, arguments.pseudo_dir)
-    task, output = task_of(source), OutputFolder(output_folder(path, arguments.output))
-    if hasattr(task, "run_without_electrons"):
-        task.run_without_electrons(source, None, Log(False))
+    task, output = task_named(source.task_name), OutputFolder(output_folder(path, arguments.output))
+    if isinstance(task, StructureTask):
+        task.run(source, None, Log(False))
         return 1, _WITHOUT_ELECTRONS, 0.0, source.settings().title
 
     def forecast_for(ranks: int) -> Forecast:
         plan = start_of(deepcopy(source), Options(path, dry_run=True, ranks=ranks), output, Comm()).plan
-        return task.forecast(plan)  # type: ignore[no-any-return]
+        return task.forecast(plan)
 
     ranks = arguments.ranks or sensible_ranks(forecast_for(1).largest)
     forecast = forecast_for(ranks)

@@ -4,9 +4,9 @@ import json
 from argparse import Namespace
 
 from pardft.errors import InputError
-from pardft.io.log import Log
-from pardft.io.output import OutputFolder
-from pardft.io.plots import plot_results
+from pardft.output.folder import OutputFolder
+from pardft.output.log import Log
+from pardft.output.plots import plot_results
 from pardft.parallel.comm import Comm
 from pardft.text import read_text
 

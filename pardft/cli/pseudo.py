@@ -10,10 +10,9 @@ from pardft import __version__
 from pardft.atom.configuration import LETTERS, atomic_number, format_configuration, parse_configuration
 from pardft.crystal.elements import SYMBOLS
 from pardft.errors import InputError
-from pardft.io.atomic import write_text
-from pardft.io.figures import draw, panels
-from pardft.io.log import Log
-from pardft.io.values import ENERGY
+from pardft.input.values import ENERGY
+from pardft.output.figures import draw, panels
+from pardft.output.log import Log
 from pardft.parallel.comm import Comm
 from pardft.pseudo.cutoffs import kinetic_residual, needed_cutoffs
 from pardft.pseudo.generator import checks
@@ -21,6 +20,7 @@ from pardft.pseudo.generator.construct import Construction
 from pardft.pseudo.generator.defaults import generate
 from pardft.pseudo.generator.models import MODELS, model_potential
 from pardft.pseudo.write import format_upf
+from pardft.storage.atomic import write_text
 from pardft.xc.catalogue import semilocal
 
 

@@ -8,13 +8,13 @@ from contextlib import suppress
 
 from pardft.cli.process import received_signals
 from pardft.errors import InputError
-from pardft.io.log import Log
-from pardft.io.values import DURATION
+from pardft.input.values import DURATION
+from pardft.output.log import Log
 from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout
 from pardft.parallel.machine import slurm_time_left
-from pardft.tasks.launch import launch
-from pardft.tasks.start import Options
+from pardft.runs.launch import launch
+from pardft.runs.start import Options
 
 _SLURM_MARGIN = 30.0  # seconds; SLURM's clock and the tear-down of a job are not ours to time
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pardft.arrays import Array
+from pardft.crystal.structure import Structure
 
 # Points closer than 1/_RESOLUTION are one point. With many divisors, fractions are never on a rounding edge.
 _RESOLUTION = 2**6 * 3**2 * 5**2 * 7 * 11
@@ -29,6 +30,12 @@ def monkhorst_pack(grid: tuple[int, ...], shift: tuple[float, ...]) -> KPoints:
     """A uniform grid, shifted from Gamma by fractions of its spacing. Phys. Rev. B 13, 5188 (1976)."""
     points = (np.indices(grid).reshape(3, -1).T + np.array(shift)) / grid
     return KPoints(points - np.floor(points + 0.5), np.full(len(points), 1 / len(points)), tuple(grid))
+
+
+def grid_for_spacing(structure: Structure, spacing: float) -> tuple[int, ...]:
+    """The coarsest grid whose points are no further apart than that, with 2π; one point along an open vector."""
+    counts = np.ceil(np.linalg.norm(structure.reciprocal, axis=1) / spacing - 1e-6)
+    return tuple(int(n) for n in np.where(structure.periodic, np.maximum(counts, 1), 1))
 
 
 def labels_of(points: Array) -> Array:

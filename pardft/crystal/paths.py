@@ -4,8 +4,9 @@ The standard ones are ASE's: Setyawan and Curtarolo, Comput. Mater. Sci. 49, 299
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pardft.arrays import Array
 from pardft.crystal.structure import Structure
 from pardft.crystal.symmetry import lattice_rotations
 from pardft.errors import InputError, suggestion
+from pardft.storage.records import Result
 from pardft.units import ANGSTROM
 
 _ROUNDING = 0.003 * ANGSTROM  # how far from its ideal a lattice may be that is typed to three decimals
@@ -105,3 +107,15 @@ def names_of(structure: Structure, points: Array) -> dict[int, str]:
     for name, point in special.items():  # K and U of the fcc lattice, for one, are equivalent
         names |= dict.fromkeys(np.flatnonzero(np.abs(points - point).max(axis=1) < 1e-4).tolist(), name)
     return dict(sorted(names.items()))
+
+
+@dataclass
+class PathAxis(Result):
+    """A path as the axis of a plot."""
+
+    distances: Annotated[Array, 1 / ANGSTROM]
+    labels: list[tuple[int, str]]
+
+    @staticmethod
+    def of(path: KPath) -> "PathAxis":
+        return PathAxis(path.distances, list(path.labels.items()))

@@ -45,17 +45,22 @@ IDENTITY = Operation(_IDENTITY[0], np.zeros(3))
 
 @dataclass(frozen=True, eq=False)
 class Symmetry:
-    """The operations x → R x + t + c on fractional coordinates: one t for each R, and every centring c."""
+    """The operations x → R x + t + c on fractional coordinates: one t for each R, and every centring c.
+
+    Each is a symmetry as it is, or together with time reversal, or both. With collinear spin it is always both, since
+    each spin's Hamiltonian is real.
+    """
 
     rotations: Array  # (operations, 3, 3)
     translations: Array  # (operations, 3)
     centrings: Array  # (centrings, 3); more than one in a cell that is not primitive
+    holds: Array  # (operations, 2), whether each is a symmetry without time reversal, and with it
     name: str = "P1"
     tolerance: float = 1e-4  # bohr
 
     @staticmethod
     def none() -> Symmetry:
-        return Symmetry(_IDENTITY, np.zeros((1, 3)), np.zeros((1, 3)))
+        return Symmetry(_IDENTITY, np.zeros((1, 3)), np.zeros((1, 3)), np.ones((1, 2), bool))
 
     def __len__(self) -> int:
         return len(self.rotations) * len(self.centrings)
@@ -72,31 +77,50 @@ class Symmetry:
             return nearest[np.linalg.norm((shifts - nearest) @ structure.cell, axis=1) < 2 * self.tolerance]
 
         kept = [
-            (rotation, shifts[0])
-            for rotation, translation in zip(self.rotations, self.translations, strict=True)
+            (rotation, shifts[0], holds)
+            for rotation, translation, holds in zip(self.rotations, self.translations, self.holds, strict=True)
             if not (rotation * n[:, None] % n).any() and len(shifts := snapped(translation + self.centrings))
         ]
-        rotations, translations = (np.array(part) for part in zip(*kept, strict=True))
-        found = Symmetry(rotations, translations, snapped(self.centrings), self.name, self.tolerance)
+        rotations, translations, holds = (np.array(part) for part in zip(*kept, strict=True))
+        found = Symmetry(rotations, translations, snapped(self.centrings), holds, self.name, self.tolerance)
         return found if _is_group(rotations) else Symmetry.none()
 
     def with_rotations(self, kept: list[bool]) -> Symmetry:
         """A subgroup."""
-        return replace(self, rotations=self.rotations[kept], translations=self.translations[kept])
+        return replace(
+            self, rotations=self.rotations[kept], translations=self.translations[kept], holds=self.holds[kept]
+        )
 
-    def operations(self, centred: bool = True, time_reversal: bool = False) -> Iterator[Operation]:
-        """Without `centred`, one for each rotation."""
-        for reverses_time in (False, True)[: 1 + time_reversal]:
-            for centring in self.centrings if centred else np.zeros((1, 3)):
-                for rotation, translation in zip(self.rotations, self.translations, strict=True):
-                    yield Operation(rotation, translation + centring, reverses_time)
+    @property
+    def has_time_reversal(self) -> bool:
+        """Whether that alone is a symmetry."""
+        return bool(self.holds.all())
+
+    @property
+    def on_k(self) -> Array:
+        """The group (operations, 3, 3) as it acts on wave vectors, which time reversal turns round."""
+        return np.unique(np.concatenate([self.rotations[self.holds[:, 0]], -self.rotations[self.holds[:, 1]]]), axis=0)
+
+    def spatial_operations(self, centred: bool = True) -> Iterator[Operation]:
+        """For what time reversal leaves alone, such as positions. Without `centred`, one for each rotation."""
+        return self._operations(np.ones(len(self.rotations), bool), centred, reverses_time=False)
+
+    def operations(self, centred: bool = True) -> Iterator[Operation]:
+        """The symmetries of the Hamiltonian; those that reverse time come last."""
+        yield from self._operations(self.holds[:, 0], centred, reverses_time=False)
+        yield from self._operations(self.holds[:, 1], centred, reverses_time=True)
+
+    def _operations(self, which: Array, centred: bool, reverses_time: bool) -> Iterator[Operation]:
+        for centring in self.centrings if centred else np.zeros((1, 3)):
+            for rotation, translation in zip(self.rotations[which], self.translations[which], strict=True):
+                yield Operation(rotation, translation + centring, reverses_time)
 
     def average_on_atoms(
         self, structure: Structure, values: Array, rotate: Callable[[Array], Array] | None = None
     ) -> Array:
         """Symmetrise values (atoms, ...). `rotate` gives them as a Cartesian rotation leaves them; else unchanged."""
         result = np.zeros_like(values)
-        for operation in self.operations(centred=False):
+        for operation in self.spatial_operations(centred=False):
             result[operation.images(structure)] += rotate(operation.cartesian(structure)) if rotate else values
         shifted = (result[Operation(_IDENTITY[0], centring).images(structure)] for centring in self.centrings)
         return sum(shifted, 0 * result) / len(self)
@@ -153,9 +177,8 @@ def find_symmetry(
     every, translations = np.array([op.rotation for op in kept]), np.array([op.translation for op in kept])
     rotations, first = np.unique(every, axis=0, return_index=True)
     name = found.international if len(kept) == len(found.rotations) else f"part of {found.international}"
-    return Symmetry(
-        rotations, translations[first], translations[(every == _IDENTITY).all(axis=(1, 2))], name, tolerance
-    )
+    centrings = translations[(every == _IDENTITY).all(axis=(1, 2))]
+    return Symmetry(rotations, translations[first], centrings, np.ones((len(rotations), 2), bool), name, tolerance)
 
 
 def conventional_axes(structure: Structure) -> Array:

@@ -5,8 +5,8 @@ from itertools import permutations
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.crystal.simplices import linear_weights, node_pairs, quadratic_form, quadratic_weights
 from pardft.errors import InputError
+from pardft.maths.simplices import linear_weights, node_pairs, quadratic_form, quadratic_weights
 
 LINEAR, CORRECTED, QUADRATIC = METHODS = ("linear-tetrahedra", "tetrahedra", "quadratic-tetrahedra")
 _DIAGONALS = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])

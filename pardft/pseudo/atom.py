@@ -12,8 +12,8 @@ from pardft.atom.configuration import LETTERS, Configuration, Subshell, ground_s
 from pardft.atom.mesh import Mesh
 from pardft.atom.potentials import PotentialMixer, radial_xc
 from pardft.crystal.elements import F_BLOCK, SYMBOLS
+from pardft.maths.radial import reduced_bessel, simpson_weights
 from pardft.pseudo.data import Pseudopotential, Shell
-from pardft.pseudo.radial import reduced_bessel, simpson_weights
 from pardft.xc.catalogue import functional
 from pardft.xc.functional import Functional
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pardft.arrays import Array
+from pardft.maths.radial import reduced_bessel
 from pardft.pseudo.data import Pseudopotential
-from pardft.pseudo.radial import reduced_bessel
 
 # The kinetic energy that the cutoff of each precision leaves out, for each valence electron.
 CUTOFF_ERRORS = {"fast": 1e-3, "normal": 1e-4, "precise": 1e-5}

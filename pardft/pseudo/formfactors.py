@@ -6,9 +6,9 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.kernels import kernels
+from pardft.maths.radial import RadialTable, simpson_weights
 from pardft.pseudo.atom import labelled_orbitals, with_atomic_orbitals
 from pardft.pseudo.data import Pseudopotential, Shell
-from pardft.pseudo.radial import RadialTable, simpson_weights
 from pardft.xc.gas import model_kinetic_density
 
 # Tails of tabulated potentials are noise, which r² magnifies. pw.x ends its integrals here too.

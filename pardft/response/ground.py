@@ -7,89 +7,86 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.crystal.kpoints import KPoints
-from pardft.planewave.basis import Basis
-from pardft.planewave.field import Field
-from pardft.planewave.orbitals import DOUBLE, SINGLE, Channel, Orbitals
-from pardft.scf.gaps import filled_counts
-from pardft.scf.model import Model
+from pardft.fields.field import Field
+from pardft.linalg.vectors import DOUBLE, SINGLE
+from pardft.methods.grid.problem import terms_of
+from pardft.methods.grid.solution import Solution
+from pardft.methods.grid.terms.term import Electrons, IonicTerm
+from pardft.model.model import Model
 from pardft.scf.occupations import band_gap
-from pardft.scf.problem import occupied
-from pardft.scf.solution import Solution
-from pardft.scf.spectrum import Spectrum
-from pardft.terms.term import Electrons
+from pardft.spaces.planewave.basis import Basis
+from pardft.spaces.planewave.orbitals import Channel, Orbitals
+from pardft.spaces.planewave.space import occupied
+from pardft.states.spectrum import Levels, Spectrum
 from pardft.timing import timed
 
-_ACCURACY = 1e-11
+_ACCURACY = 1e-11  # hartree; the response is linear in the orbitals' error, which is the root of this
 _EMPTY = 1e-7  # occupation below which an orbital does not respond
 _CLEARANCE = 0.03  # hartree, from the last level that responds to those left to the Sternheimer equation
 _WHOLE = 2e-3  # occupations this near to 0 or 1 are those of an insulator
 
-Levels = tuple[Orbitals, Array]
 
-
-def obstacle_to_response(model: Model) -> str | None:
-    """What a model has that perturbation theory does not cover."""
-    obstacles = {
-        "a hybrid": model.functional.exact,
-        "a meta-GGA": model.functional.uses_kinetic,
-        "DFT+U": model.hubbard,
-        "tetrahedra": model.tetrahedra,
-        "given occupations": model.occupations is not None,
-    }
-    return next((name for name, present in obstacles.items() if present), None)
+def obstacle_to_response(model: Model, moves_atoms: bool) -> str | None:
+    """What a model has that perturbation theory does not cover. For a field alone, the ions' own terms do not count."""
+    terms = [term for term in terms_of(model) if moves_atoms or not issubclass(term, IonicTerm)]
+    obstacles = [term.obstacle_to_response(model) for term in terms]
+    if model.tetrahedra:
+        obstacles.append("tetrahedra")
+    if model.occupations is not None:
+        obstacles.append("given occupations")
+    return next(filter(None, obstacles), None)
 
 
 class Ground:
     @timed("unperturbed orbitals")
     def __init__(self, solution: Solution) -> None:
-        self.problem, self.state = problem, state = solution.problem, solution.state
-        assert state.filling is not None and state.levels is not None
-        self.filling, self.spectrum, self.images = state.filling, Spectrum(solution, _ACCURACY), problem.images()
-        fractions, gap = state.filling.fractions, band_gap(state.levels, state.filling, problem.kpoints.weights)
-        self.insulating = problem.model.smearing is None or (
-            gap != 0 and np.abs(fractions - np.round(fractions)).max() < _WHOLE
-        )
-        self.solved = problem.ranks.k.together(
-            lambda: {c: self.solve(block.basis, c.spin, block) for c, block in state.orbitals.items()}
-        )
-        self.levels = {
-            c: levels
-            for part in problem.ranks.k.gather({c: found[1] for c, found in self.solved.items()})
-            for c, levels in part.items()
-        }
-        shares = problem.kpoints.weights / np.maximum(
-            np.bincount(self.images.source, minlength=len(problem.kpoints)), 1
-        )
-        self.whole_zone = KPoints(self.images.points, shares[self.images.source])
+        self.solution, self.problem, self.filling = solution, solution.problem, solution.filling
+        self.model, self.space = solution.problem.model, solution.problem.space
+        self.spectrum, self.zone = Spectrum(solution, _ACCURACY), self.space.whole_zone()
+        kpoints, pools, fractions = self.space.kpoints, self.space.ranks.k, self.filling.fractions
+
+        has_gap = band_gap(solution.levels, self.filling, kpoints.weights) != 0
+        is_whole = np.abs(fractions - np.round(fractions)).max() < _WHOLE
+        self.insulating = self.model.smearing is None or (has_gap and is_whole)
+
+        blocks = solution.orbitals
+        self.solved = pools.together(lambda: {c: self.solve(block.basis, c.spin, block) for c, block in blocks.items()})
+        own_levels = {channel: levels for channel, (_, levels) in self.solved.items()}
+        self.levels = {channel: levels for part in pools.gather(own_levels) for channel, levels in part.items()}
+
+        star_sizes = np.maximum(np.bincount(self.zone.source, minlength=len(kpoints)), 1)
+        self.all_kpoints = KPoints(self.zone.points, (kpoints.weights / star_sizes)[self.zone.source])
 
     def fractions(self, spin: int, levels: Array) -> Array:
-        model = self.problem.model
-        if self.insulating or model.smearing is None:
+        """The occupations, from 0 to 1, of levels that `solve` has returned."""
+        if self.insulating or self.model.smearing is None:
             return np.ones_like(levels)
-        return model.smearing.occupation((self.filling.fermi_levels[spin] - levels) / model.width)
+        return self.model.smearing.occupation((self.filling.fermi_levels[spin] - levels) / self.model.width)
 
     def slopes(self, spin: int, levels: Array) -> Array:
-        """Of the occupations, by the level."""
-        step = 1e-4 * (self.problem.model.width or 1)
+        """The derivatives of those occupations by the level."""
+        step = 1e-4 * (self.model.width or 1)
         return (self.fractions(spin, levels + step) - self.fractions(spin, levels - step)) / (2 * step)
 
     def responding(self, spin: int, levels: Array) -> int:
+        """How many of the lowest levels are occupied enough to respond."""
         return int(np.flatnonzero(np.abs(self.fractions(spin, levels)) > _EMPTY).max(initial=-1)) + 1
 
     def solve(self, basis: Basis, spin: int, guess: Orbitals | None = None) -> Levels:
         """The occupied orbitals of an insulator; in a metal, all up to well above the last that responds."""
         if self.insulating:
-            count = int(filled_counts(self.filling.fractions)[spin])
+            count = int(self.filling.filled_counts[spin])
             orbitals, levels = self.spectrum.solve(basis, spin, max(count, 1), guess)
             return orbitals[:count], levels[:count]
-        energies = self.filling.fermi_levels[spin] + self.problem.model.width * np.arange(0, 40, 0.1)
-        ceiling, count = energies[self.responding(spin, energies)] + _CLEARANCE, self.state.bands
-        if guess is not None and self.state.levels is not None:
-            count = min(count, int((self.state.levels[spin] < ceiling).sum(axis=1).max()) + 1)
+        energies = self.filling.fermi_levels[spin] + self.model.width * np.arange(0, 40, 0.1)
+        ceiling, count = energies[self.responding(spin, energies)] + _CLEARANCE, self.solution.state.bands
+        if guess is not None:
+            count = min(count, int((self.solution.levels[spin] < ceiling).sum(axis=1).max()) + 1)
         while True:
             guess, levels = self.spectrum.solve(basis, spin, count, guess)
             if levels[-1] > ceiling:
-                return guess[: (count := int(np.searchsorted(levels, ceiling)))], levels[:count]
+                below = int(np.searchsorted(levels, ceiling))
+                return guess[:below], levels[:below]
             count += 2 + count // 8
 
     @timed("unperturbed orbitals")
@@ -98,29 +95,32 @@ class Ground:
 
         Collective.
         """
-        places = dict(
-            zip(wanted, self.images.find(np.array([k for _, k in wanted.values()]).reshape(-1, 3)), strict=True)
-        )
+        points = np.array([k for _, k in wanted.values()]).reshape(-1, 3)
+        places = dict(zip(wanted, self.zone.find(points), strict=True))
         others = {key: request for key, request in wanted.items() if places[key] < 0}
-        found = self.problem.ranks.k.together(
-            lambda: {key: self.solve(self.problem.basis_at(k), spin) for key, (spin, k) in others.items()}
+        found = self.space.ranks.k.together(
+            lambda: {key: self.solve(self.space.basis_at(k), spin) for key, (spin, k) in others.items()}
         )
-        by_source = dict[Channel, list[object]]()
+        by_source: dict[Channel, list[object]] = {}
         for key, (spin, _) in wanted.items():
             if key not in others:
-                by_source.setdefault(Channel(spin, int(self.images.source[places[key]])), []).append(key)
+                by_source.setdefault(Channel(spin, int(self.zone.source[places[key]])), []).append(key)
         blocks = {channel: orbitals for channel, (orbitals, _) in self.solved.items()}
-        for channel, block in self.images.circulate(blocks, self.problem.kpoints.is_gamma):
+        for channel, block in self.zone.circulate(blocks, self.space.kpoints.is_gamma):
             for key in by_source.get(channel, ()):
-                found[key] = self.images.image(block.astype(SINGLE), places[key], wanted[key][1]), self.levels[channel]
+                found[key] = self.zone.image(block.astype(SINGLE), places[key], wanted[key][1]), self.levels[channel]
         return found
 
-    def _weights(self, values: Mapping[Channel, Array]) -> Array:
+    def _table(self, values: Mapping[Channel, Array]) -> Array:
+        """(spins, k-points, bands), with zeros where a channel has fewer bands."""
         bands = max(map(len, self.levels.values()))
-        table = np.zeros((self.problem.model.spins, len(self.problem.kpoints), bands))
+        table = np.zeros((self.model.spin.channels, len(self.space.kpoints), bands))
         for channel, row in values.items():
-            table[channel][: len(row)] = row * self.problem.kpoints.weights[channel.k] * 2 / len(table)
+            table[channel][: len(row)] = row
         return table
+
+    def _weights(self, fractions: Array) -> Array:
+        return fractions * self.space.kpoints.weights[:, None] * self.model.spin.band_capacity
 
     @cached_property
     def _orbitals(self) -> dict[Channel, Orbitals]:
@@ -129,13 +129,13 @@ class Ground:
     @cached_property
     def electrons(self) -> Electrons:
         """With the density of these orbitals, which the second derivatives of the ions' potential need."""
-        weights = self._weights({c: self.fractions(c.spin, levels) for c, levels in self.levels.items()})
-        return Electrons(
-            self.problem.densities(self._orbitals, weights[None])[0], occupied(self._orbitals, weights), weights
-        )
+        fractions = self._table({c: self.fractions(c.spin, levels) for c, levels in self.levels.items()})
+        weights = self._weights(fractions)
+        (density,) = self.problem.densities(self._orbitals, weights[None])
+        return Electrons(density, occupied(self._orbitals, weights), fractions)
 
     @cached_property
-    def fermi_density(self) -> Field:
+    def ldos(self) -> Field:
         """The local density of states at the Fermi level."""
-        weights = self._weights({c: -self.slopes(c.spin, levels) for c, levels in self.levels.items()})
-        return self.problem.densities(self._orbitals, weights[None])[0]
+        weights = self._weights(self._table({c: -self.slopes(c.spin, levels) for c, levels in self.levels.items()}))
+        return self.problem.densities(self._orbitals, weights[None])[0].field

@@ -3,50 +3,36 @@
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.planewave.waves import Waves
-from pardft.scf.screening import uniform_dielectric
+from pardft.fields.screening import uniform_dielectric
+from pardft.fields.waves import Waves
+from pardft.solvers.anderson import Anderson
 from pardft.timing import timed
 
-_HISTORY = 12
-_REGULARIZATION = 1e-6
+_HISTORY = 12  # iterations, which is about as many as a response takes
+_REGULARIZATION = 1e-6  # of the least squares, whose steps are in single precision
+_LONGEST_WAVE = 25.0  # bohr², the most that 1/|q + G|² counts; the Coulomb energy of a long wave would hide all others
 
 
-class LinearMixer:
-    """Anderson's method. All perturbations are screened alike, so each learns from the steps of the others too."""
+class ResponseMixer:
+    """Anderson mixing. All perturbations are screened alike, so each learns from the steps of the others too."""
 
-    def __init__(self, waves: Waves, spins: int, fermi_density: float, density: float) -> None:
-        """The two densities are means over the cell."""
-        self.comm, self.screening = waves.grid.comm, uniform_dielectric(waves.norms, fermi_density, density)
-        # As in the ground state; but the Coulomb energy of a long wave would hide all others.
-        inverse_squares = [np.minimum(waves.inverse_squares(), 25), np.full(len(waves), (2 * np.pi) ** -2)]
-        self.roots = np.sqrt(2 * np.pi * waves.structure.volume * waves.weights * np.array(inverse_squares[:spins]))
-        self.previous: Array | None = None
-        self.steps: list[Array] = []
-
-    def _rows(self, fields: Array) -> Array:
-        return (fields * self.roots).reshape(len(fields), self.roots.size)
+    def __init__(self, waves: Waves, components: int, ldos: float, density: float) -> None:
+        """The density of states at the Fermi level and the density are means over the cell."""
+        self.comm, self.screening = waves.grid.comm, uniform_dielectric(waves.norms, ldos, density)
+        # The metric is that of the ground state.
+        charge, flat = np.minimum(waves.inverse_squares(), _LONGEST_WAVE), np.full(len(waves), (2 * np.pi) ** -2)
+        metric = 2 * np.pi * waves.structure.volume * waves.weights * np.array([charge, *[flat] * (components - 1)])
+        self.weights = np.sqrt(metric).ravel()
+        self.anderson = Anderson(_HISTORY, _REGULARIZATION, np.complex64, self.comm)
 
     def error(self, residuals: Array) -> float:
         """The largest of the perturbations (perturbations, components, waves)."""
-        rows = self._rows(residuals)
+        rows = residuals.reshape(len(residuals), len(self.weights)) * self.weights
         return self.comm.broadcast(float(self.comm.sum(np.vecdot(rows, rows).real).max()))
 
     @timed("mixing")
     def mix(self, inputs: Array, outputs: Array) -> Array:
-        best = current = np.array([inputs, outputs - inputs])
-        if self.previous is not None:
-            self.steps = [*self.steps[1 - _HISTORY :], (current - self.previous).astype(np.complex64)]
-            steps = np.concatenate(self.steps, axis=1)
-            rows = self._rows(steps[1])
-            gram = self.comm.sum(rows.conj() @ np.vstack([rows, self._rows(current[1])]).T)
-
-            def least_squares() -> Array:
-                norms = np.sqrt(np.diagonal(gram).real)[:, None] + 1e-30
-                matrix = gram[:, : len(rows)] / (norms * norms.T) + _REGULARIZATION * np.eye(len(rows))
-                return np.linalg.solve(matrix, gram[:, len(rows) :] / norms) / norms
-
-            factors = self.comm.decide(least_squares)
-            best = current - np.array([np.tensordot(factors.T, part, 1) for part in steps])
-        self.previous, step = current, best[1].copy()
-        step[:, 0] /= self.screening
-        return best[0] + step
+        iterate = np.array([inputs, outputs - inputs]).reshape(2, len(inputs), len(self.weights))
+        best, residuals = (iterate + self.anderson.correction(iterate, self.weights)).reshape(2, *inputs.shape)
+        residuals[:, 0] /= self.screening
+        return best + residuals

@@ -11,15 +11,15 @@ import numpy as np
 from pardft.arrays import Array
 from pardft.crystal.structure import Structure
 from pardft.crystal.symmetry import Operation, Symmetry
-from pardft.planewave.waves import Waves
+from pardft.fields.waves import Waves
 from pardft.timing import timed
 
-KEPT_BYTES = 3e8
+KEPT_BYTES = 3e8  # for the index maps of the operations, which are otherwise made anew each time
 
 
 def operations_between(symmetry: Symmetry, q: Array, target: Array) -> Iterator[Operation]:
-    """Those that turn q into a wave vector equivalent to the target, with time reversal or without."""
-    for operation in symmetry.operations(time_reversal=True):
+    """Those that turn q into a wave vector equivalent to the target, with or without time reversal."""
+    for operation in symmetry.operations():
         if np.abs((operation.on_k(q) - target + 0.5) % 1 - 0.5).max() < 1e-7:
             yield operation
 
@@ -42,10 +42,9 @@ def image_of_matrix(structure: Structure, operation: Operation, q: Array, target
 def displacement_patterns(
     structure: Structure, symmetry: Symmetry, q: Array, moving: Array, together: int
 ) -> tuple[Array, list[int]]:
-    """Orthonormal rows (3 × the `moving` atoms, 3N + 3), and the ends of batches of about `together`, which symmetry
-    does not mix.
+    """Orthonormal rows (3 × the `moving` atoms, 3N + 3), and the ends of batches of about `together` of them.
 
-    They are the eigenvectors of a random matrix that has been made symmetric.
+    They are the eigenvectors of a random matrix that has been made symmetric, so symmetry does not mix the batches.
     """
     size = 3 * len(structure.species)
     noise = np.random.default_rng(0).normal(size=(size, size, 2)) @ [1, 1j]

@@ -1,9 +1,12 @@
 """The first-order change of the orbitals of one k-point, which lies at k + q.
 
-With the occupation f taken into it, δφ_n = Σ_m c_nm ψ_m ⟨ψ_m|δV|ψ_n⟩ + x_n. The sum is over the known orbitals at k +
-q, and x, orthogonal to them, solves (H - ε_n) x_n = -f_n Q δV ψ_n. The density changes by 2 Σ ψ* δφ. For metals c_nm =
-θ_nm (f_n - f_m) / (ε_n - ε_m), as in de Gironcoli, Phys. Rev. B 51, 6773 (1995), with the θ = f_n² / (f_n² + f_m²) of
-Cancès et al., Lett. Math. Phys. 113, 21 (2023).
+With the occupation f taken into it, δφ_n = Σ_m c_nm ψ_m ⟨ψ_m|δV|ψ_n⟩ + x_n. The sum is over the known orbitals at
+k + q, and x, orthogonal to them, solves Sternheimer's equation
+
+    (H - ε_n) x_n = -f_n Q δV ψ_n.
+
+The density changes by 2 Σ ψ* δφ. For metals c_nm = θ_nm (f_n - f_m) / (ε_n - ε_m), as in de Gironcoli, Phys. Rev. B 51,
+6773 (1995), with the θ = f_n² / (f_n² + f_m²) of Cancès et al., Lett. Math. Phys. 113, 21 (2023).
 """
 
 import numpy as np
@@ -11,13 +14,16 @@ import numpy as np
 from pardft.arrays import Array
 from pardft.errors import NotConverged
 from pardft.kernels import kernels
-from pardft.planewave.orbitals import SINGLE, Orbitals
-from pardft.response.ground import Ground, Levels
+from pardft.linalg.vectors import SINGLE
+from pardft.response.ground import Ground
+from pardft.solvers.conjugate_gradients import conjugate_gradients
+from pardft.spaces.planewave.orbitals import Orbitals, kinetic_preconditioner
+from pardft.states.spectrum import Levels
 from pardft.timing import timed
 
 _MOST_STEPS = 400
 _MOST_REDUCTION = 1e-10  # of the error in one go, for single precision
-_DEGENERATE = 1e-5
+_DEGENERATE = 1e-5  # hartree; between closer levels, the slope of f replaces a quotient that would be noise
 
 
 class Sternheimer:
@@ -29,32 +35,30 @@ class Sternheimer:
     def __init__(self, ground: Ground, spin: int, weight: float, at_k: Levels, at_kq: Levels) -> None:
         """`weight` is that of the k-point, times the electrons of a full band."""
         count = ground.responding(spin, at_k[1])
-        self.spin, self.weight, self.orbitals, self.levels = (
-            spin,
-            weight,
-            at_k[0][:count].astype(SINGLE),
-            at_k[1][:count],
-        )
-        self.known, self.basis = at_kq[0].astype(SINGLE), at_kq[0].basis
+        self.spin, self.weight = spin, weight
+        self.orbitals, self.levels = at_k[0][:count].astype(SINGLE), at_k[1][:count]
+        self.known, known_levels = at_kq[0].astype(SINGLE), at_kq[1][:, None]
+        self.basis = self.known.basis
         self.hamiltonian = ground.spectrum.hamiltonian.at(self.basis, spin)
-        self.fractions, others = ground.fractions(spin, self.levels), ground.fractions(spin, at_kq[1])[:, None]
-        self.slopes, gaps = ground.slopes(spin, self.levels), self.levels - at_kq[1][:, None]
+        self.fractions, self.slopes = ground.fractions(spin, self.levels), ground.slopes(spin, self.levels)
+
+        others, gaps = ground.fractions(spin, known_levels), self.levels - known_levels
         close = np.abs(gaps) < _DEGENERATE
         ratios = np.where(close, self.slopes, (self.fractions - others) / np.where(close, 1, gaps))
-        self.factors = ratios * self.fractions**2 / (self.fractions**2 + others**2 + 1e-300)
-        self._band_kinetic = np.maximum(self.orbitals.expectation(self.orbitals.basis.kinetic), 0.3)
+        self.factors = ratios * self.fractions**2 / (self.fractions**2 + others**2 + 1e-300)  # c (known, responding)
+        self._band_kinetic = self.orbitals.expectation(self.orbitals.basis.kinetic)
 
     def reset(self, perturbations: int) -> None:
         self.count = perturbations
-        shape = perturbations * len(self.orbitals), len(self.basis)
-        self.changes, self._residuals = (Orbitals(self.basis, np.zeros(shape, SINGLE)) for _ in range(2))
+        self.changes = Orbitals.zeros(self.basis, perturbations * len(self.orbitals), SINGLE)
+        self._residuals = self.changes.copy()
 
     def _for_all(self, values: Array) -> Array:
         return np.tile(values, self.count)
 
     def _project(self, block: Orbitals) -> Array:
         """Apply Q in place, and return what was taken out."""
-        overlap = self.known.overlap(block)
+        overlap = self.known.inner(block)
         self.known.combine(-overlap, block, add=True)
         return overlap
 
@@ -65,14 +69,7 @@ class Sternheimer:
 
     def shift_fermi_level(self, shifts: Array) -> None:
         """At q = 0, by some amount for each perturbation."""
-        self.changes.add(
-            Orbitals(
-                self.basis,
-                np.concatenate(
-                    [self.orbitals.times(-shift / 2 * self.slopes[:, None]).coefficients for shift in shifts]
-                ),
-            )
-        )
+        self.changes.add(Orbitals.joined([self.orbitals.times(-shift / 2 * self.slopes[:, None]) for shift in shifts]))
 
     @timed("sternheimer, other")
     def solve(self, tolerance: float, reduction: float = _MOST_REDUCTION) -> None:
@@ -80,49 +77,35 @@ class Sternheimer:
 
         Where the errors start out far higher, it is enough to lower them by the factor `reduction`.
         """
-        basis, kinetic = self.basis, np.repeat(self.basis.kinetic, 2).astype(np.float32)
-        active, levels, scales = (
-            np.arange(len(self.changes)),
-            self._for_all(self.levels),
-            self._for_all(self._band_kinetic),
-        )
-        changes, residuals, directions, previous = self.changes, self._residuals, None, np.zeros(0)
-        self._project(residuals)  # rounding errors of earlier, larger residuals
-        for _ in range(_MOST_STEPS):
-            steps = Orbitals(basis, residuals.coefficients.copy())
-            errors = basis.comm.sum(kernels.precondition(steps.coefficients, kinetic, scales[active]))
-            if directions is None:
-                tolerance = max(tolerance, reduction * errors.max())
-            else:
-                steps.add(directions, errors / previous)
-            if not (left := errors > tolerance).all():
-                self.changes.coefficients[active], self._residuals.coefficients[active] = (
-                    changes.coefficients,
-                    residuals.coefficients,
-                )
-                if not left.any():
-                    return
-                active, errors = active[left], errors[left]
-                changes, residuals, steps = changes[left], residuals[left], steps[left]
-            self._project(directions := steps)
-            applied = Orbitals.empty(basis, len(active), SINGLE)
-            self.hamiltonian(directions, applied)
-            applied.add(directions, -levels[active])
+        levels = self._for_all(self.levels)
+        goal: list[float] = []
+
+        def shifted_hamiltonian(directions: Orbitals, bands: Array) -> Orbitals:
+            """Q (H - ε) Q."""
+            self._project(directions)
+            applied = self.hamiltonian.times(directions)
+            applied.add(directions, -levels[bands])
             self._project(applied)
-            curvatures, previous = directions.products(applied), errors
-            if not curvatures.min() > 0:
-                break
-            changes.add(directions, errors / curvatures)
-            residuals.add(applied, -errors / curvatures)
-        raise NotConverged(
-            f"the Sternheimer equation has no solution at the k-point {basis.k.round(4).tolist()}: an empty level "
-            "is at "
-            "or below a filled one. Use smearing, and a k-grid on which the metal shows"
-        )
+            return applied
+
+        def unconverged(errors: Array, *_: Orbitals) -> Array:
+            if not goal:
+                goal.append(max(tolerance, reduction * errors.max()))
+            return errors > goal[0]
+
+        self._project(self._residuals)  # rounding errors of earlier, larger residuals
+        precondition = kinetic_preconditioner(self.basis, self._for_all(self._band_kinetic))
+        if not conjugate_gradients(
+            shifted_hamiltonian, precondition, unconverged, self.changes, self._residuals, _MOST_STEPS
+        ):
+            raise NotConverged(
+                f"the Sternheimer equation has no solution at the k-point {self.basis.k.round(4).tolist()}: an empty "
+                "level is at or below a filled one. Use smearing, and a k-grid on which the metal shows"
+            )
 
     def times_potentials(self, points: list[Array], slabs: Array) -> Orbitals:
         """δV ψ, from the orbitals in real space and each perturbation's potential on the slab."""
-        applied = Orbitals.empty(self.basis, len(self.changes), SINGLE)
+        applied = self.changes.empty_like()
         for slab, rows in zip(slabs, np.split(applied.coefficients, self.count), strict=True):
             self.basis.transform.from_points(points, slab, rows)
         return applied

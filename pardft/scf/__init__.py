@@ -1,1 +1,1 @@
-"""The self-consistent field: the problem, the eigensolver, occupations, mixing, and the loop that joins them."""
+"""The self-consistent field: its loop, occupations and mixing. It knows no basis."""

@@ -7,13 +7,13 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.crystal.tetrahedra import Tetrahedra
-from pardft.scf.model import Model
-from pardft.scf.smearing import gaussian_step
+from pardft.model.model import Model
+from pardft.model.smearing import gaussian_step
 from pardft.timing import timed
 
 _COUNT_TOLERANCE = 1e-11  # in filled bands
-_GAP_EXCESS = 1e-3
-_TOP_BAND_LIMIT = 1e-4
+_GAP_EXCESS = 1e-3  # filled bands; a count that is missed by no more, over a whole width, means a gap
+_TOP_BAND_LIMIT = 1e-4  # occupation; the bands that are left out then cost under 0.1 meV
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +27,11 @@ class Filling:
     def needs_more_bands(self) -> bool:
         """With smearing: whether the top band is occupied somewhere, so that those above it may be too."""
         return bool(np.abs(self.fractions[..., -1]).max() > _TOP_BAND_LIMIT)
+
+    @property
+    def filled_counts(self) -> Array:
+        """For each spin of an insulator, how many bands are full."""
+        return (self.fractions[:, 0] > 0.5).sum(axis=1)
 
     @property
     def fermi_level(self) -> float:
@@ -73,13 +78,13 @@ def fermi_level(levels: Array, weights: Array, filled: float, step: Callable[[Ar
 @timed("occupations")
 def fill(model: Model, levels: Array, k_weights: Array, tetrahedra: Tetrahedra | None = None) -> Filling:
     """Occupy levels (spins, k-points, bands)."""
-    capacity = np.broadcast_to(2 / model.spins * k_weights[:, None], levels.shape)
+    capacity = np.broadcast_to(model.spin.band_capacity * k_weights[:, None], levels.shape)
     if not model.free_occupations:
         rows: Array
         if model.occupations is None:
             rows = np.arange(levels.shape[2]) < np.round(model.filled_bands)[:, None]
         else:
-            rows = model.occupations * model.spins / 2
+            rows = model.occupations / model.spin.band_capacity
         fractions = np.broadcast_to(rows[:, None], levels.shape).astype(float)
         highest = np.where(fractions > 0, levels, levels.min()).max(axis=(1, 2))
         return Filling(fractions, fractions * capacity, highest)
@@ -88,7 +93,7 @@ def fill(model: Model, levels: Array, k_weights: Array, tetrahedra: Tetrahedra |
         groups = [(slice(None), sum(model.filled_bands))]
     else:
         groups = [(slice(spin, spin + 1), filled) for spin, filled in enumerate(model.filled_bands)]
-    fractions, mu, entropy = np.empty_like(levels), np.empty(model.spins), 0.0
+    fractions, mu, entropy = np.empty_like(levels), np.empty(len(levels)), 0.0
     for spins, filled in groups:
         if model.smearing is None:
             assert tetrahedra is not None

@@ -1,1 +1,1 @@
-"""What a user can ask for, from the input to the files written."""
+"""One thin task in each module: it orders the work, and reports what the layers below have computed."""

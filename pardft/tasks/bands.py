@@ -1,24 +1,65 @@
-"""`task = "bands"`: the levels along a path, and the gaps."""
+"""`task = "bands"`: the band structure along a path, and the gaps."""
+
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
+from pardft.analysis.gaps import BandEdge, Gaps, gaps_of
 from pardft.arrays import Array
-from pardft.crystal.paths import KPath, names_of, through_corners, through_points
+from pardft.crystal.paths import KPath, PathAxis, through_corners, through_points
 from pardft.errors import InputError
-from pardft.io.results import describe_path
-from pardft.io.schema import Table
-from pardft.scf.gaps import band_edges, filled_counts
-from pardft.scf.spectrum import Spectrum
-from pardft.tasks.forecast import Forecast, forecast_of
-from pardft.tasks.job import Job
-from pardft.tasks.plan import Plan
+from pardft.input import values as v
+from pardft.input.schema import TaskKeys, key
+from pardft.methods.grid.solution import Solution
+from pardft.output.log import Log
+from pardft.runs.forecast import Forecast, forecast_of
+from pardft.runs.job import Job
+from pardft.runs.plan import Plan
+from pardft.runs.task import Task
+from pardft.states.spectrum import Spectrum
+from pardft.storage.records import INLINE, Result
 from pardft.tasks.scf import ground_state
-from pardft.tasks.sweep import band_headings, bands_to_show, check_sweep, sweep, sweep_bytes
+from pardft.tasks.sweep import SweepProgress, band_headings, bands_to_show, check_sweep, sweep, sweep_bytes
 from pardft.units import ANGSTROM, EV
+
+_SAME_GAP = 1e-4 * EV
+
+
+@dataclass(frozen=True)
+class BandKeys(TaskKeys):
+    section = "bands"
+
+    path: str | None = key(v.TEXT, None, 'Such as `"GXWKGL,UX"`, with a jump at the comma; else the standard one.')
+    labels: dict[str, tuple[float, ...]] | None = key(
+        v.by_species(v.list_of(v.NUMBER, 3), "name"), None, "More points for the path, as in `{ Q = [0.1, 0, 0] }`."
+    )
+    spacing: float = key(v.POSITIVE, 0.04, "Between the points of the path, in 1/Å with 2π.")
+    points: Array | None = key(v.POINTS, None, "A list in reciprocal lattice vectors, instead of a path.")
+    count: int | None = key(v.COUNT, None, "How many bands; else the filled ones and half as many again.")
+    scissor: float = key(v.SIGNED_ENERGY, 0, "Added to the empty bands of an insulator.")
+
+
+@dataclass
+class Bands(Result):
+    path: Annotated[PathAxis, INLINE]
+    zero: Annotated[float, EV]  # of the plot
+    scissor: Annotated[float, EV]
+    gaps: Annotated[Gaps | None, INLINE] = None
+
+
+@dataclass
+class LevelsOnThePath(Result):
+    """These replace the ground state's."""
+
+    kpoints: Array
+    kpoint_weights: Array
+    eigenvalues: Annotated[Array, EV]
+    band_gap: Annotated[float | None, EV] = None
 
 
 def path_of(plan: Plan) -> KPath:
-    keys, structure = plan.settings.bands, plan.model.structure
+    keys, structure = plan.settings.of(BandKeys), plan.model.structure
     if keys.points is not None:
         if keys.path or np.abs(keys.points).max() > 100:
             raise InputError(f"{plan.source.where('bands.points')}: give either a path, or points within 100 zones")
@@ -35,74 +76,62 @@ def describe_corners(path: KPath) -> str:
 
 
 def forecast(plan: Plan) -> Forecast:
-    path, count = path_of(plan), bands_to_show(plan, plan.settings.bands.count)
+    path, count = path_of(plan), bands_to_show(plan, plan.settings.of(BandKeys).count)
     check_sweep(plan, path.points, count, "bands.count")
     items = {"Path": describe_corners(path), "Levels": f"{count} bands at {len(path.points)} k-points"}
     needed = sweep_bytes(plan, len(path.points), count, 1)
     return forecast_of(plan, items, afterwards=needed, libraries=["ase", "matplotlib"])
 
 
-def _gaps(job: Job, points: Array, levels: Array, counts: Array) -> Table:
+def _gaps(solution: Solution, points: Array, levels: Array, scissor: float) -> Gaps | None:
     """Over the path and the k-points of the ground state, as far as those have empty bands."""
-    problem, mesh = job.solution.problem, job.solution.state.levels
-    assert mesh is not None
-    if (common := min(mesh.shape[2], levels.shape[2])) > counts.max():
-        points = np.vstack([points, problem.kpoints.points])
-        levels = np.concatenate([levels[..., :common], mesh[..., :common]], axis=1)
-    if not (edges := band_edges(levels, counts)):
-        return {}
-    names, (spin, k, band) = names_of(problem.model.structure, points), edges.direct
-
-    def place(state: tuple[int, ...]) -> Table:
-        return {"kpoint": points[state[1]], "label": names.get(state[1]), "spin": state[0]}
-
-    return {
-        "gap": (levels[edges.conduction] - levels[edges.valence]) / EV,
-        "valence_maximum": {"energy": levels[edges.valence] / EV, **place(edges.valence)},
-        "conduction_minimum": {"energy": levels[edges.conduction] / EV, **place(edges.conduction)},
-        "direct_gap": {"energy": (levels[spin, k, band + 1] - levels[spin, k, band]) / EV, **place(edges.direct)},
-    }
+    counts, common = solution.filling.filled_counts, min(solution.levels.shape[2], levels.shape[2])
+    if common > counts.max():
+        points = np.vstack([points, solution.problem.space.kpoints.points])
+        levels = np.concatenate([levels[..., :common], solution.levels[..., :common]], axis=1)
+    return gaps_of(solution.problem.model.structure, points, levels, counts, scissor)
 
 
-def _where(edge: Table) -> str:
-    return f"{(edge['label'] or '').replace('G', 'Γ')} ({', '.join(f'{x + 0.0:.4g}' for x in edge['kpoint'])})".strip()
+def _where(edge: BandEdge) -> str:
+    return f"{(edge.label or '').replace('G', 'Γ')} ({', '.join(f'{x + 0.0:.4g}' for x in edge.kpoint)})".strip()
 
 
-def run(job: Job) -> None:
-    keys, path, log = job.plan.settings.bands, path_of(job.plan), job.log
-    found, filling = ground_state(job), job.solution.state.filling
-    assert filling is not None
-    count = bands_to_show(job.plan, keys.count, job.solution.state.bands)
-    levels = sweep(job, Spectrum(job.solution), path.points, count, lambda spin, _, levels: levels[:, None], 1)[
-        ..., 0
-    ].copy()
+def _report_gaps(log: Log, gaps: Gaps, scissor: float) -> None:
+    kind = "direct" if gaps.direct_gap.energy < gaps.gap + _SAME_GAP else "indirect"
+    ends = f"from {_where(gaps.valence_maximum)} to {_where(gaps.conduction_minimum)}"
+    log.item("Gap", f"{gaps.gap / EV:.4f} eV, {kind}, {ends}{', with the scissor shift' if scissor else ''}")
+    log.item("Least direct gap", f"{gaps.direct_gap.energy / EV:.4f} eV at {_where(gaps.direct_gap)}")
 
-    counts = filled_counts(filling.fractions)
-    gaps = {} if found.band_gap == 0 else _gaps(job, path.points, levels, counts)
+
+def run(job: Job[SweepProgress]) -> None:
+    keys, path, log = job.plan.settings.of(BandKeys), path_of(job.plan), job.log
+    is_metal = ground_state(job).band_gap == 0
+    solution, counts = job.solution, job.solution.filling.filled_counts
+    count = bands_to_show(job.plan, keys.count, solution.state.bands)
+    levels = sweep(job, Spectrum(solution), path.points, count, lambda spin, _, levels: levels[:, None], 1)[..., 0]
+
+    gaps = None if is_metal else _gaps(solution, path.points, levels, keys.scissor)
+    on_path = LevelsOnThePath(path.points, np.zeros(len(path.points)), levels)
     log.heading("Band structure")
     log.item("Path", describe_corners(path))
     if gaps:
-        levels += keys.scissor * (np.arange(count) >= counts[:, None, None])
-        gaps["gap"] += keys.scissor / EV
-        for edge in ("conduction_minimum", "direct_gap"):
-            gaps[edge]["energy"] += keys.scissor / EV
-        kind = "direct" if gaps["direct_gap"]["energy"] < gaps["gap"] + 1e-4 else "indirect"
-        ends = f"from {_where(gaps['valence_maximum'])} to {_where(gaps['conduction_minimum'])}"
-        log.item("Gap", f"{gaps['gap']:.4f} eV, {kind}, {ends}" + ", with the scissor shift" * bool(keys.scissor))
-        log.item("Least direct gap", f"{gaps['direct_gap']['energy']:.4f} eV at {_where(gaps['direct_gap'])}")
-        job.results["band_gap"] = gaps["gap"]
-    elif count > counts.max() or found.band_gap == 0:
+        _report_gaps(log, gaps, keys.scissor)
+        on_path.eigenvalues = levels + keys.scissor * (np.arange(count) >= counts[:, None, None])
+        on_path.band_gap = gaps.gap
+    elif is_metal or count > counts.max():
         log.item("Gap", "none")
-        job.results["band_gap"] = 0.0
+        on_path.band_gap = 0.0
         if not job.plan.model.free_occupations:
             log.warn("filled and empty bands overlap on the path, so fixed occupations are wrong; use smearing")
     if keys.scissor and not gaps:
         log.warn("there is no gap to widen, so the scissor shift was not applied")
 
-    zero = gaps["valence_maximum"]["energy"] if gaps else filling.fermi_level / EV
-    job.results["bands"] = describe_path(path) | gaps | {"zero": zero, "scissor": keys.scissor / EV * bool(gaps)}
-    job.results |= {"kpoints": path.points, "kpoint_weights": np.zeros(len(path.points)), "eigenvalues": levels / EV}
-    del job.results["occupations"]
+    zero = gaps.valence_maximum.energy if gaps else solution.filling.fermi_level
+    job.results.add(Bands(PathAxis.of(path), zero, keys.scissor if gaps else 0.0, gaps), "bands")
+    job.results.add(on_path)
+    job.results.drop("occupations")
     headings = ["distance (1/Å)", "k1", "k2", "k3", *band_headings(levels)]
-    columns = [path.distances * ANGSTROM, path.points, *levels / EV]
-    job.write_table("bands.dat", headings, columns)
+    job.write_table("bands.dat", headings, [path.distances * ANGSTROM, path.points, *on_path.eigenvalues / EV])
+
+
+BANDS = Task(run=run, forecast=forecast, keys=BandKeys, progress=SweepProgress, is_spectrum=True)

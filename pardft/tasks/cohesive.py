@@ -1,20 +1,47 @@
 """`task = "cohesive"`: the energy of a solid or molecule against its free, spin-polarised atoms."""
 
+from dataclasses import dataclass, field
+from typing import Annotated
+
 import numpy as np
 
+from pardft.arrays import Table
 from pardft.errors import InputError
-from pardft.io.schema import Table
+from pardft.input import values as v
+from pardft.input.schema import TaskKeys, key
 from pardft.parallel.comm import Comm
 from pardft.pseudo.atom import valence_configuration
-from pardft.tasks import scf
-from pardft.tasks.forecast import Forecast, forecast_of
-from pardft.tasks.job import Job
-from pardft.tasks.plan import Plan
+from pardft.runs.forecast import Forecast, forecast_of
+from pardft.runs.job import Job
+from pardft.runs.plan import Plan
+from pardft.runs.task import Task
+from pardft.storage.records import Progress, Result
+from pardft.tasks.scf import ground_state
 from pardft.units import ANGSTROM, EV
 
 _BOXES = {"fast": 9.0, "normal": 11.0, "precise": 14.0}  # Å
-_WIDTH = 0.03  # eV
+_WIDTH = 0.03  # eV; small beside the gaps of an atom, but enough to share out an open d shell
 _TOLERANCE = 2e-7  # hartree; an open shell turns in its box at almost no cost, so it converges slowly
+
+
+@dataclass(frozen=True)
+class CohesiveKeys(TaskKeys):
+    section = "cohesive"
+
+    atoms: str = key(v.choice(["lowest", "spherical"]), "lowest", "Whether an open shell may give up its symmetry.")
+    box: float | None = key(v.LENGTH, None, "The side of a free atom's cell; else set by `precision`.")
+
+
+@dataclass
+class CohesiveProgress(Progress):
+    atoms: list[float] = field(default_factory=list)  # the energies of the species so far
+
+
+@dataclass
+class Cohesion(Result):
+    atomization_energy: Annotated[float, EV]
+    energy_per_atom: Annotated[float, EV]
+    atoms: Annotated[dict[str, float], EV]
 
 
 def forecast(plan: Plan) -> Forecast:
@@ -27,7 +54,7 @@ def forecast(plan: Plan) -> Forecast:
 
 def _free_atom(plan: Plan, species: str) -> Table:
     """The keys that make the input one of a lone atom, with the moment of Hund's rule."""
-    keys, shells = plan.settings.cohesive, valence_configuration(plan.model.pseudos[species])
+    keys, shells = plan.settings.of(CohesiveKeys), valence_configuration(plan.model.pseudos[species])
     moment = sum(up - down for up, down in (shell.by_spin for shell in shells))
     partial = [shell.l for shell in shells if any(count % (2 * shell.l + 1) for count in shell.by_spin)]
     # Cubic symmetry and a smearing share the electrons of an open shell evenly. Whole electrons need a lower symmetry;
@@ -51,11 +78,11 @@ def _free_atom(plan: Plan, species: str) -> Table:
     }
 
 
-def run(job: Job) -> None:
+def run(job: Job[CohesiveProgress]) -> None:
     """The atoms come first, so that the checkpoint is left with the system itself."""
-    plan, log = job.plan, job.log
+    plan, log, energies = job.plan, job.log, job.progress.atoms
     species = plan.model.structure.atoms_of
-    job.progress["atoms"] = energies = job.progress.get("atoms", [])[: job.progress.get("current", 0)]
+    del energies[job.stages_done :]
     for stage, label in list(enumerate(species))[len(energies) :]:
         log.heading(f"The free {label} atom")
         job.begin(plan.changed(job.world, _free_atom(plan, label)), stage, where=f"the free {label} atom")
@@ -63,20 +90,24 @@ def run(job: Job) -> None:
         found = job.observe()
         energies.append(found.free_energy - found.energies.get("smearing", 0.0))
     log.heading("The system")
-    energy = scf.ground_state(job, stage=len(species)).energy
+    energy = ground_state(job, stage=len(species)).energy
 
-    counts, atoms = [len(members) for members in species.values()], np.array(energies) / EV
-    binding = float(counts @ atoms - energy / EV)
-    job.results["cohesive"] = {
-        "atomization_energy": binding,
-        "energy_per_atom": binding / sum(counts),
-        "atoms": dict(zip(species, atoms, strict=True)),
-    }
+    counts, atoms = [len(members) for members in species.values()], dict(zip(species, energies, strict=True))
+    binding = float(np.dot(counts, energies) - energy)
+    job.results.add(Cohesion(binding, binding / sum(counts), atoms), "cohesive")
     log.heading("Against free atoms, without zero-point motion")
-    for label, value in zip(species, atoms, strict=True):
-        log.item(f"Atom {label}", f"{value:14.5f} eV")
-    log.item("Atomisation energy", f"{binding:14.5f} eV")
-    log.item("Cohesive energy", f"{binding / sum(counts):14.5f} eV an atom")
+    for label, value in atoms.items():
+        log.item(f"Atom {label}", f"{value / EV:14.5f} eV")
+    log.item("Atomisation energy", f"{binding / EV:14.5f} eV")
+    log.item("Cohesive energy", f"{binding / sum(counts) / EV:14.5f} eV an atom")
     headings = ["atomisation (eV)", "cohesive (eV/atom)", "system (eV)", *(f"{label} (eV)" for label in species)]
-    row = [binding, binding / sum(counts), energy / EV, *atoms]
-    job.write_table("cohesive.dat", headings, [[row]])
+    job.write_table("cohesive.dat", headings, [np.array([[binding, binding / sum(counts), energy, *energies]]) / EV])
+
+
+COHESIVE = Task(
+    run=run,
+    forecast=forecast,
+    keys=CohesiveKeys,
+    progress=CohesiveProgress,
+    lasting=lambda settings: list(vars(settings.of(CohesiveKeys)).values()),
+)

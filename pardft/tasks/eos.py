@@ -1,80 +1,104 @@
 """`task = "eos"`: the free energy of uniformly scaled cells, and the equation of state through it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pardft.crystal.eos import Minimum, fit_birch_murnaghan, fit_murnaghan
-from pardft.io.schema import Table
-from pardft.io.tables import format_table, write_table
-from pardft.scf.memory import moving_bytes
-from pardft.tasks.forecast import Forecast, forecast_of
-from pardft.tasks.job import Halt, Job
-from pardft.tasks.plan import Plan
-from pardft.units import ANGSTROM, EV, GPA
+from pardft.analysis.eos import EquationOfState
+from pardft.errors import InputError
+from pardft.input import values as v
+from pardft.input.schema import Settings, TaskKeys, key
+from pardft.input.source import Source
+from pardft.output.log import Log
+from pardft.output.tables import format_table
+from pardft.runs.forecast import Forecast, forecast_of
+from pardft.runs.job import Halt, Job
+from pardft.runs.memory import moving_bytes
+from pardft.runs.plan import Plan
+from pardft.runs.task import Needs, Task
+from pardft.storage.records import Progress
+from pardft.units import ANGSTROM, GPA
 
 _MOMENT_JUMP = 0.5  # Bohr magnetons an atom, between neighbouring volumes
+_HEADINGS = ["volume (Å³/atom)", "free energy (eV/atom)", "pressure (GPa)", "moment (μB)"]
+
+
+@dataclass(frozen=True)
+class EosKeys(TaskKeys):
+    section = "eos"
+
+    volumes: tuple[float, ...] = key(
+        v.list_of(v.POSITIVE), [0.94, 0.96, 0.98, 1, 1.02, 1.04, 1.06], "Four or more, as multiples of the input's."
+    )
+
+
+class Point(NamedTuple):
+    free_energy: float
+    pressure: float
+    moment: float
+
+
+@dataclass
+class EosProgress(Progress):
+    points: list[Point] = field(default_factory=list)
+
+
+def needs(source: Source, settings: Settings) -> Needs:
+    volumes = settings.of(EosKeys).volumes
+    if len(set(volumes)) < 4 or not 0.2 <= min(volumes) <= max(volumes) <= 5:
+        raise InputError(f"{source.where('eos.volumes')}: give four or more different factors between 0.2 and 5")
+    if not all(settings.structure.periodic):
+        raise InputError(f"{source.name}: the task eos is not supported for a structure that is not periodic")
+    return Needs(volumes=volumes, one_ground_state=False)
 
 
 def forecast(plan: Plan) -> Forecast:
-    volumes = ", ".join(f"{100 * factor:g}" for factor in plan.settings.eos.volumes)
+    volumes = ", ".join(f"{100 * factor:g}" for factor in plan.needs.volumes)
     carried = moving_bytes(plan.workload, plan.layout) / 2
     return forecast_of(plan, {"Volumes": f"{volumes} %"}, beside=carried, libraries=["scipy", "matplotlib"])
 
 
-def run(job: Job) -> None:
-    model, factors = job.plan.model, job.plan.settings.eos.volumes
-    job.progress["points"] = points = job.progress.get("points", [])[: job.progress.get("current", 0)]
+def _fitted(eos: EquationOfState) -> tuple[EquationOfState, bool]:
+    return eos, eos.fit()
+
+
+def _report(log: Log, eos: EquationOfState, is_within: bool, atoms: int) -> None:
+    volumes, energies = eos.volumes_per_atom, eos.free_energies_per_atom
+    moments = np.abs(eos.magnetic_moments[np.argsort(volumes)]) / atoms
+    if np.abs(np.diff(moments)).max() > _MOMENT_JUMP:
+        log.warn("the moments jump within the scan, so its points are of different states and one curve may not fit")
+    if not is_within:
+        direction = "larger" if energies[volumes.argmax()] < energies[volumes.argmin()] else "smaller"
+        log.warn(f"the minimum is not within the scan, so no fit is reliable; start from a {direction} cell")
+    for name, fit in (("Birch-Murnaghan", eos.birch_murnaghan), ("Murnaghan", eos.murnaghan)):
+        if fit:
+            volume, modulus = fit.volume_per_atom / ANGSTROM**3, fit.bulk_modulus / GPA
+            log.item(name, f"V = {volume:.4f} Å³/atom, B = {modulus:.2f} GPa, B' = {fit.bulk_modulus_derivative:.2f}")
+
+
+def run(job: Job[EosProgress]) -> None:
+    model, factors, points = job.plan.model, job.plan.needs.volumes, job.progress.points
+    del points[job.stages_done :]
     for index in range(len(points), len(factors)):
-        job.log.heading(f"Volume {index + 1} of {len(factors)}: {100 * factors[index]:g} % of the input's")
-        job.begin(
-            replace(job.plan, model=model.scaled(factors[index])), index, where=f"volume {index + 1} of {len(factors)}"
-        )
+        where = f"volume {index + 1} of {len(factors)}"
+        job.log.heading(f"{where.capitalize()}: {100 * factors[index]:g} % of the input's")
+        job.begin(replace(job.plan, model=model.scaled(factors[index])), index, where=where)
         job.converge()
         found = job.observe()
-        points.append([found.free_energy, found.pressure, found.moments[0] if found.moments else 0.0])
-    job.results["eos"] = job.world.decide(lambda: _analyse(job, np.array(points)))
-    if "volume_per_atom" not in job.results["eos"]:
+        points.append(Point(found.free_energy, found.pressure, found.moments[0] if found.moments else 0.0))
+
+    atoms, (energies, pressures, moments) = len(model.structure.species), np.transpose(points)
+    scan = EquationOfState(model.structure.volume / atoms * np.array(factors), energies / atoms, pressures, moments)
+    columns = list(scan.saved().values())
+    job.log.heading("Equation of state")
+    job.log(format_table(_HEADINGS, columns) + "\n")
+    job.write_table("eos.dat", _HEADINGS, columns)
+    eos, is_within = job.world.decide(lambda: _fitted(scan))
+    _report(job.log, eos, is_within, atoms)
+    job.results.add(eos, "eos")
+    if eos.birch_murnaghan is None:
         raise Halt(False, "Start again from a cell that is nearer to the minimum.")
 
 
-def _described(minimum: Minimum) -> Table:
-    return {
-        "volume_per_atom": minimum.volume / ANGSTROM**3,
-        "free_energy_per_atom": minimum.energy / EV,
-        "bulk_modulus": minimum.modulus / GPA,
-        "bulk_modulus_derivative": minimum.derivative,
-    }
-
-
-def _analyse(job: Job, points: np.ndarray) -> Table:
-    """Fit, report, and write the table."""
-    log, structure = job.log, job.plan.model.structure
-    atoms = len(structure.species)
-    volumes, energies = structure.volume / atoms * np.array(job.plan.settings.eos.volumes), points[:, 0] / atoms
-    columns = {
-        "volumes_per_atom": volumes / ANGSTROM**3,
-        "free_energies_per_atom": energies / EV,
-        "pressures": points[:, 1] / GPA,
-        "magnetic_moments": points[:, 2],
-    }
-    headings = ["volume (Å³/atom)", "free energy (eV/atom)", "pressure (GPa)", "moment (μB)"]
-    log.heading("Equation of state")
-    log(format_table(headings, list(columns.values())) + "\n")
-    eos: Table = {name: column.tolist() for name, column in columns.items()}
-    moments = np.abs(points[np.argsort(volumes), 2]) / atoms
-    if np.abs(np.diff(moments)).max() > _MOMENT_JUMP:
-        log.warn("the moments jump within the scan, so its points are of different states and one curve may not fit")
-    minimum = fit_birch_murnaghan(volumes, energies)
-    if minimum is None or not volumes.min() <= minimum.volume <= volumes.max():
-        direction = "larger" if energies[volumes.argmax()] < energies[volumes.argmin()] else "smaller"
-        log.warn(f"the minimum is not within the scan, so no fit is reliable; start from a {direction} cell")
-    if minimum is not None and abs(minimum.volume - (volumes.min() + volumes.max()) / 2) < 0.75 * np.ptp(volumes):
-        eos |= _described(minimum) | {"murnaghan": _described(fit_murnaghan(volumes, energies, minimum))}
-        for name, fit in (("Birch-Murnaghan", eos), ("Murnaghan", eos["murnaghan"])):
-            volume, modulus, slope = (
-                fit[key] for key in ("volume_per_atom", "bulk_modulus", "bulk_modulus_derivative")
-            )
-            log.item(name, f"V = {volume:.4f} Å³/atom, B = {modulus:.2f} GPa, B' = {slope:.2f}")
-    write_table(job.output.path / "eos.dat", headings, list(columns.values()))
-    return eos
+EOS = Task(run=run, forecast=forecast, keys=EosKeys, progress=EosProgress, needs=needs)

@@ -1,50 +1,30 @@
-"""Densities, potentials and orbitals on the grid, as files for viewers."""
+"""Writing the fields and orbitals that the section `output` asks for."""
 
-from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from pardft.arrays import Array
-from pardft.io.volumetric import write_volume
-from pardft.planewave.grid import Grid
-from pardft.planewave.orbitals import Channel
-from pardft.scf.observables import Observables
-from pardft.tasks.job import Job
+from pardft.analysis.volumes import Volume, field_volume, orbital_volume
+from pardft.methods.grid.observables import Observables
+from pardft.output.volumetric import write_volume
+from pardft.runs.job import Job
+from pardft.spaces.planewave.orbitals import Channel
 
 
-def _orbital(job: Job, channel: Channel, band: int) -> Array:
-    """|ψ|² on this rank's planes, with the sign of ψ where that is real."""
-    problem, orbitals = job.solution.problem, job.solution.state.orbitals
-    grid = problem.smooth
-    slab = np.zeros((grid.slab_planes[problem.ranks.g.rank], *grid.local_shape[1:]))
-    if channel in orbitals:
-        basis = orbitals[channel].basis
-        values = basis.transform.on_slab(orbitals[channel].coefficients[band : band + 1]).reshape(slab.shape)
-        slab = np.abs(values) * (values.real if basis.real else np.abs(values))
-    return grid.sum_slabs(slab) / (problem.ranks.band.size * grid.structure.volume)
+def _write(job: Job[Any], name: str, volume: Volume) -> None:
+    """Through the root."""
+    model, comm = job.solution.problem.model, volume.grid.comm
+    planes = [part for (part,) in comm.funnel([(volume.values,)])]
+    path = job.output.path / f"{name}.{job.plan.settings.output.format}"
+    comm.decide(lambda: write_volume(path, model.structure, model.elements, np.concatenate(planes)))
+    job.log.item("Wrote", path)
 
 
-def _requested(job: Job, found: Observables) -> Iterator[tuple[str, Grid, Array]]:
-    keys, problem, state = job.plan.settings.output, job.solution.problem, job.solution.state
-    assert state.potential is not None
-    rows = {
-        "density": found.density.scalar,
-        "spin-density": found.density.coefficients[-1] * (problem.model.spins - 1),
-        "potential": state.potential.scalar,
-        "electrostatic-potential": found.electrostatic.scalar,
-    }
+def write_fields(job: Job[Any], found: Observables) -> None:
+    """Collective."""
+    keys, solution = job.plan.settings.output, job.solution
     for name in keys.fields or ():
-        yield name, problem.grid, problem.grid.to_real(rows[name])
+        _write(job, name, field_volume(solution, found, name))
     for band in keys.orbitals or ():
-        for spin, word in enumerate(["-up", "-down"] if problem.model.spins == 2 else [""]):
-            yield f"orbital-{band}{word}", problem.smooth, _orbital(job, Channel(spin, keys.kpoint - 1), band - 1)
-
-
-def write_fields(job: Job, found: Observables) -> None:
-    """One at a time, through the root. Collective."""
-    model = job.solution.problem.model
-    for name, grid, values in _requested(job, found):
-        planes = [part for (part,) in grid.comm.funnel([(values,)])]
-        path = job.output.path / f"{name}.{job.plan.settings.output.format}"
-        grid.comm.decide(lambda: write_volume(path, model.structure, model.elements, np.concatenate(planes)))  # noqa: B023
-        job.log.item("Wrote", path)
+        for spin, word in enumerate(["-up", "-down"] if solution.problem.model.spin.channels == 2 else [""]):
+            _write(job, f"orbital-{band}{word}", orbital_volume(solution, Channel(spin, keys.kpoint - 1), band - 1))

@@ -1,19 +1,20 @@
 """The structures that a task writes, with all that the input said of them."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 
-from pardft.io.atoms import with_all_that_was_said
-from pardft.io.schema import Table
-from pardft.io.trajectory import append_frame
-from pardft.tasks.build import masses_of
-from pardft.tasks.job import Job
+from pardft.arrays import Table
+from pardft.input.atoms import with_all_that_was_said
+from pardft.output.trajectory import append_frame
+from pardft.runs.build import masses_of
+from pardft.runs.job import Job
 from pardft.units import ANGSTROM, DALTON
 
 
-def write_frame(job: Job, path: Path, length: int, atoms: Atoms, properties: Table) -> int:
+def write_frame(job: Job[Any], path: Path, length: int, atoms: Atoms, properties: Table) -> int:
     """As `append_frame`, so that a run of the file goes on with the same system. Collective."""
     plan = job.plan
 

@@ -3,7 +3,8 @@
 The checkpoint has the answers of all steps. A restart gives them to a new optimiser, which so retraces its path.
 """
 
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from ase import Atoms, optimize
@@ -12,69 +13,140 @@ from ase.filters import FrechetCellFilter
 from ase.parallel import DummyMPI
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from pardft.arrays import Array
+from pardft.arrays import Array, Table
+from pardft.crystal.freedom import STRAINS
 from pardft.crystal.structure import Structure
 from pardft.errors import InputError
-from pardft.io.results import describe_run
-from pardft.io.schema import Table
-from pardft.io.trajectory import Relay, as_atoms, placed_like
-from pardft.scf.memory import moving_bytes
-from pardft.scf.observables import Observables
-from pardft.tasks.build import refuse_other_constraints
-from pardft.tasks.forecast import Forecast, forecast_of
+from pardft.input import values as v
+from pardft.input.schema import Settings, TaskKeys, key
+from pardft.methods.grid.observables import Observables
+from pardft.output.results import Geometry, RunFacts
+from pardft.output.trajectory import Relay, as_atoms, placed_like
+from pardft.runs.build import refuse_other_constraints
+from pardft.runs.forecast import Forecast, forecast_of
+from pardft.runs.job import Halt, Job
+from pardft.runs.memory import moving_bytes
+from pardft.runs.plan import Plan
+from pardft.runs.task import Needs, Task
+from pardft.storage.records import Progress, Result
 from pardft.tasks.frames import write_frame
-from pardft.tasks.job import Halt, Job
-from pardft.tasks.plan import Plan
 from pardft.tasks.scf import publish
 from pardft.units import ANGSTROM, EV, GPA
 
-_STRAIN_ON_ONE_BASIS = 0.01
+_STRAIN_ON_ONE_BASIS = 0.01  # beyond which the same plane waves no longer fill a sphere well enough
 _STRESS_LIMIT = 1 * GPA  # of the error from the cutoff, when the stress decides the cell
 _FORCE_SHARE = 0.2  # the error of the forces, which is about the root of the energy's, over their tolerance
-_COLUMNS = {
-    "enthalpies": ("enthalpy (eV)", EV),
-    "largest_forces": ("largest force (eV/Å)", EV / ANGSTROM),
-    "largest_stresses": ("largest stress (GPa)", GPA),
-    "volumes": ("volume (Å³)", ANGSTROM**3),
-}
+_HEADINGS = ["enthalpy (eV)", "largest force (eV/Å)", "largest stress (GPa)", "volume (Å³)"]
+
+
+@dataclass(frozen=True)
+class RelaxKeys(TaskKeys):
+    section = "relax"
+
+    force: float = key(v.FORCE, 0.01, "It ends when the force on every atom is below this,")
+    stress: float = key(v.STRESS, 0.05, "every component of the stress is this near to the pressure's,")
+    energy: float | None = key(v.ENERGY, None, "and, if this is given, the last step changed the energy by less.")
+    steps: int = key(v.NATURAL, 200, "The most steps, restarts included.")
+    optimizer: str = key(v.choice(["bfgs", "lbfgs", "fire"]), "bfgs", "ASE's; `bfgs` starts from a model of springs.")
+    pressure: float = key(v.PRESSURE, 0, "From outside, for `vc-relax`.")
+    strain: str = key(
+        v.choice(STRAINS), "all", "What `vc-relax` may change; letters are stretches, and `plane` is all within xy."
+    )
+
+
+@dataclass
+class RelaxProgress(Progress):
+    frames: Array | None = None  # (steps, 2N + 7, 3), each as `_Frame.packed`
+    basis: Array | None = None  # the cell and the positions for which the plane waves were last chosen
+
+
+@dataclass
+class Relaxation(Result):
+    steps: int
+    # For each step, of what may move.
+    enthalpies: Annotated[Array, EV]
+    largest_forces: Annotated[Array, EV / ANGSTROM]
+    largest_stresses: Annotated[Array, GPA]
+    volumes: Annotated[Array, ANGSTROM**3]
+    enthalpy: Annotated[float | None, EV] = None  # at the end, on a fresh basis if the cell has changed
+
+    @staticmethod
+    def of(rows: "list[_Row]") -> "Relaxation":
+        enthalpies, forces, stresses, volumes = np.transpose(rows)
+        return Relaxation(len(rows) - 1, enthalpies, forces, stresses, volumes)
+
+    @property
+    def columns(self) -> list[Array]:
+        """In the units of the headings."""
+        return list(self.saved().values())[1 : 1 + len(_HEADINGS)]
+
+
+class _Row(NamedTuple):
+    enthalpy: float
+    largest_force: float
+    largest_stress: float
+    volume: float
+
+
+class _Frame(NamedTuple):
+    """The answer of one step."""
+
+    structure: Structure
+    forces: Array
+    stress: Array
+    free_energy: float
+    is_rough: bool  # whether its self-consistent field was left unconverged
+
+    @property
+    def packed(self) -> Array:
+        last_row = [self.free_energy, self.is_rough, 0]
+        return np.vstack([self.structure.cell, self.structure.positions, self.forces, self.stress, last_row])
+
+    @staticmethod
+    def unpacked(rows: Array, like: Structure) -> "_Frame":
+        forces = rows[3 + len(like.species) : -4]
+        return _Frame(_structure_in(rows, like), forces, rows[-4:-1], rows[-1, 0], bool(rows[-1, 1]))
+
+
+def _structure_in(rows: Array, like: Structure) -> Structure:
+    return replace(like, cell=rows[:3], positions=rows[3 : 3 + len(like.species)])
 
 
 def forecast(plan: Plan) -> Forecast:
-    keys, strains = plan.settings.relax, plan.freedom.strains
+    keys, strains = plan.settings.of(RelaxKeys), plan.freedom.strains
     refuse_other_constraints(plan.source, plan.settings)
     if strains is not None and np.abs(strains).max() < 1e-9:
         raise InputError(f"{plan.source.where('relax.strain')}: no periodic direction may change; use task = relax")
     if keys.pressure and (strains is None or not all(plan.model.structure.periodic)):
         raise InputError(f"{plan.source.where('relax.pressure')}: a pressure needs vc-relax of a periodic solid")
-    hessians = 48 * (3 * len(plan.model.structure.species) + 9) ** 2 * (keys.optimizer == "bfgs")
+    hessians = 48 * (3 * len(plan.model.structure.species) + 9) ** 2 if keys.optimizer == "bfgs" else 0
     beside = moving_bytes(plan.workload, plan.layout) + hessians
     items = {"Steps": f"up to {keys.steps}, by {keys.optimizer}"}
     return forecast_of(plan, items, beside=beside, libraries=["ase", "matplotlib"])
 
 
 class _Path:
-    """The steps so far. A frame is the cell, the positions, the forces, the stress, and a row with the free energy
-    and whether its self-consistent field was left unconverged.
-    """
+    """The steps so far."""
 
-    def __init__(self, job: Job) -> None:
-        self.job, self.keys, self.freedom = job, job.plan.settings.relax, job.plan.freedom
-        self.start, self.basis = job.plan.model.structure, job.plan
-        self.atoms = count = len(self.start.species)
-        self.frames = job.progress.get("frames", np.zeros((0, 2 * count + 7, 3)))[: job.progress.get("current", 0)]
-        if "basis" in job.progress:
-            self.basis = job.plan.for_structure(job.world, self.structure_of(job.progress["basis"]))
-        self.rows: list[list[float]] = []
+    def __init__(self, job: Job[RelaxProgress]) -> None:
+        self.job, self.keys, self.freedom = job, job.plan.settings.of(RelaxKeys), job.plan.freedom
+        self.start, self.basis, stored = job.plan.model.structure, job.plan, job.progress
+        self.frames = [] if stored.frames is None else [_Frame.unpacked(rows, self.start) for rows in stored.frames]
+        del self.frames[job.stages_done :]
+        if stored.basis is not None:
+            self.basis = job.plan.for_structure(job.world, _structure_in(stored.basis, self.start))
+        self.rows: list[_Row] = []  # of the steps that the optimiser has seen
         self.found: Observables | None = None
-        self.written = 0
+        self.written = 0  # bytes of the trajectory
 
-    def structure_of(self, frame: Array) -> Structure:
-        return Structure(frame[:3], self.start.species, frame[3 : 3 + self.atoms], self.start.periodic)
+    @property
+    def last(self) -> _Frame:
+        return self.frames[len(self.rows) - 1]
 
     def fresh_basis(self, structure: Structure, stage: int) -> None:
         self.basis = self.job.plan.for_structure(self.job.world, structure)
         self.job.begin(self.basis, stage, where=f"step {stage}", follow=True)
-        self.job.progress["basis"] = np.vstack([structure.cell, structure.positions])
+        self.job.progress.basis = np.vstack([structure.cell, structure.positions])
 
     def solve(self, quiet: bool, final: bool = True) -> Observables:
         job = self.job
@@ -91,46 +163,50 @@ class _Path:
         else:
             self.job.move(structure, step, self.basis)
         found = self.solve(quiet=step > 0, final=False)
-        last_row = [found.free_energy, not self.job.solution.state.converged, 0]
-        frame = np.vstack([structure.cell, structure.positions, found.forces, found.stress, last_row])
-        self.job.progress["frames"] = self.frames = np.concatenate([self.frames, [frame]])
+        is_rough = not self.job.solution.state.converged
+        self.frames.append(_Frame(structure, found.forces, found.stress, found.free_energy, is_rough))
+        self.job.progress.frames = np.array([frame.packed for frame in self.frames])
 
     def step(self, atoms: Atoms) -> Table:
         """What the optimiser is to see: the enthalpy, and its slope along what may move."""
-        job, step = self.job, len(self.rows)
+        job, step, pressure = self.job, len(self.rows), self.keys.pressure
         if step >= len(self.frames):
             self._compute(job.world.broadcast(placed_like(self.start, atoms)), step)
-        frame = self.frames[step]
-        structure, forces, stress, energy = (
-            self.structure_of(frame),
-            frame[3 + self.atoms : -4],
-            frame[-4:-1],
-            frame[-1, 0],
-        )
-        properties = _in_ase_units(energy, forces, stress)
-        frame_atoms = as_atoms(structure, job.plan.model.elements)
-        self.written = write_frame(job, job.output.path / "relax.extxyz", self.written, frame_atoms, properties)
-        enthalpy = energy + self.keys.pressure * structure.volume
+        structure, forces, stress, energy, _ = self.frames[step]
+        path, frame = job.output.path / "relax.extxyz", as_atoms(structure, job.plan.model.elements)
+        self.written = write_frame(job, path, self.written, frame, _in_ase_units(energy, forces, stress))
+        enthalpy = energy + pressure * structure.volume
         # The optimiser moves the atoms within the first cell, and deforms that. There the constraints are to hold.
         deformation = np.linalg.solve(self.start.cell, structure.cell).T
         forces = self.freedom.project(forces @ deformation) @ np.linalg.inv(deformation)
         strains = np.zeros((9, 9)) if self.freedom.strains is None else self.freedom.strains
-        stress = (strains @ (stress + self.keys.pressure * np.eye(3)).ravel()).reshape(3, 3)
-        self.rows.append([enthalpy, np.linalg.norm(forces, axis=1).max(), np.abs(stress).max(), structure.volume])
-        columns = list(_COLUMNS.values())[: 2 if self.freedom.strains is None else None]
-        if step == 0:
-            job.log.heading("Relaxation")
-            job.log("  step" + "".join(f"{heading:>22}" for heading, _ in columns))
-        values = (value / unit for value, (_, unit) in zip(self.rows[-1], columns, strict=False))
-        job.log(f"{step:6}" + "".join(f"{value:22.6f}" for value in values))
+        stress = (strains @ (stress + pressure * np.eye(3)).ravel()).reshape(3, 3)
+        self.rows.append(_Row(enthalpy, np.linalg.norm(forces, axis=1).max(), np.abs(stress).max(), structure.volume))
+        self._report()
         return _in_ase_units(enthalpy, forces, stress)
+
+    def _report(self) -> None:
+        log, step, shown = self.job.log, len(self.rows) - 1, 2 if self.freedom.strains is None else len(_HEADINGS)
+        if step == 0:
+            log.heading("Relaxation")
+            log("  step" + "".join(f"{heading:>22}" for heading in _HEADINGS[:shown]))
+        log(f"{step:6}" + "".join(f"{column[-1]:22.6f}" for column in Relaxation.of(self.rows).columns[:shown]))
 
     @property
     def has_arrived(self) -> bool:
-        enthalpy, force, stress, _ = self.rows[-1]
-        settled = self.keys.energy is None or len(self.rows) == 1 or abs(enthalpy - self.rows[-2][0]) < self.keys.energy
-        is_rough = self.frames[len(self.rows) - 1][-1, 1]
-        return force < self.keys.force and stress < self.keys.stress and settled and not is_rough
+        keys, row = self.keys, self.rows[-1]
+        settled = keys.energy is None or len(self.rows) == 1 or abs(row.enthalpy - self.rows[-2].enthalpy) < keys.energy
+        return (
+            row.largest_force < keys.force and row.largest_stress < keys.stress and settled and not self.last.is_rough
+        )
+
+    def record(self) -> Relaxation:
+        """Put the steps so far into the results and a table."""
+        relaxation, last = Relaxation.of(self.rows), self.last.structure
+        self.job.results.add(relaxation, "relax")
+        self.job.results.add(Geometry(last.cell, last.positions))
+        self.job.write_table("relax.dat", ["step", *_HEADINGS], [range(len(self.rows)), *relaxation.columns])
+        return relaxation
 
 
 def _in_ase_units(energy: float, forces: Array, stress: Array) -> Table:
@@ -139,9 +215,10 @@ def _in_ase_units(energy: float, forces: Array, stress: Array) -> Table:
 
 
 def _optimizer(plan: Plan, atoms: Atoms) -> Any:
+    # The length that turns a strain into a coordinate about as stiff as an atom's.
     unit = (len(atoms) * plan.model.structure.volume ** (2 / 3) / ANGSTROM**2) ** 0.5 / len(atoms) ** (1 / 3)
     moving = atoms if plan.freedom.strains is None else FrechetCellFilter(atoms, exp_cell_factor=unit)
-    name = plan.settings.relax.optimizer
+    name = plan.settings.of(RelaxKeys).optimizer
     optimizer = getattr(optimize, name.upper())(moving, logfile=None, comm=DummyMPI())
     if name == "bfgs":
         radii = covalent_radii[atoms.numbers] * ANGSTROM
@@ -149,42 +226,54 @@ def _optimizer(plan: Plan, atoms: Atoms) -> Any:
     return optimizer
 
 
-def _record(path: _Path) -> Structure:
-    """Put the steps so far into the results and a table. Return the last structure."""
-    job, last = path.job, path.structure_of(path.frames[len(path.rows) - 1])
-    columns = np.transpose(path.rows) / [[unit] for _, unit in _COLUMNS.values()]
-    job.results["relax"] = {"steps": len(path.rows) - 1, **dict(zip(_COLUMNS, columns, strict=True))}
-    job.results |= {"cell": last.cell / ANGSTROM, "positions": last.positions / ANGSTROM}
-    headings = ["step", *(heading for heading, _ in _COLUMNS.values())]
-    job.write_table("relax.dat", headings, [range(len(path.rows)), *columns])
-    return last
-
-
-def run(job: Job) -> None:
+def run(job: Job[RelaxProgress]) -> None:
     path, plan = _Path(job), job.plan
     if plan.freedom.strains is not None:
         job.stress_limit = _STRESS_LIMIT
     atoms = as_atoms(path.start, plan.model.elements, calculator=Relay(path.step))
     try:
         for count, _ in enumerate(_optimizer(plan, atoms).irun(fmax=0)):
-            if len(path.rows) >= len(path.frames) and (path.has_arrived or count >= plan.settings.relax.steps):
+            if len(path.rows) >= len(path.frames) and (path.has_arrived or count >= path.keys.steps):
                 break
     except Halt:
         if path.rows:
-            _record(path)
+            path.record()
         raise
-    last = _record(path)
+    relaxation, last = path.record(), path.last.structure
     if plan.freedom.strains is not None:
         job.log.heading("The final cell, on a fresh basis")
         path.fresh_basis(last, len(path.frames))
         path.solve(quiet=False)
-        job.results |= describe_run(path.basis.model, path.basis.discretization, plan.layout, plan.source)
+        job.results.add(RunFacts.of(path.basis.model, path.basis.discretization, plan.layout, plan.source))
     elif path.found is None:  # the restart had a later stage, or looser limits
         job.move(last, len(path.frames) - 1)
         path.solve(quiet=False)
     assert path.found is not None
     publish(job, path.found)
-    job.results["relax"]["enthalpy"] = (path.found.free_energy + path.keys.pressure * last.volume) / EV
+    relaxation.enthalpy = path.found.free_energy + path.keys.pressure * last.volume
+    job.results.add(relaxation, "relax")
     write_frame(job, job.output.path / "relaxed.extxyz", 0, as_atoms(last, plan.model.elements), {})
     if not path.has_arrived:
         raise Halt(False, "The steps are used up; raise relax.steps and run again with --restart.")
+
+
+def _lasting(settings: Settings) -> list[object]:
+    return [*settings.structure.constraints, settings.of(RelaxKeys).optimizer]
+
+
+_NEEDS = Needs(keeps_constraints=True, follows_forces=True)
+RELAX = Task(
+    run=run,
+    forecast=forecast,
+    keys=RelaxKeys,
+    progress=RelaxProgress,
+    needs=lambda source, settings: _NEEDS,
+    lasting=_lasting,
+    moves_atoms=True,
+)
+VC_RELAX = replace(
+    RELAX,
+    needs=lambda source, settings: _NEEDS._replace(strain=settings.of(RelaxKeys).strain),
+    lasting=lambda settings: [*_lasting(settings), settings.of(RelaxKeys).pressure, settings.of(RelaxKeys).strain],
+    not_handed_on=("relax.pressure",),
+)

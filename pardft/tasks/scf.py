@@ -1,26 +1,28 @@
 """`task = "scf"`: the ground state, with its forces and stress. Most other tasks begin or end with this."""
 
-from pardft.io.results import describe_ground_state
-from pardft.io.schema import Table
-from pardft.scf.observables import Observables
+from dataclasses import dataclass
+from typing import Any
+
+from pardft.analysis.populations import HubbardShell, hubbard_shells
+from pardft.analysis.surface import is_neutral_slab, surface_of
+from pardft.methods.grid.observables import Observables
+from pardft.output.results import GroundState
+from pardft.runs.forecast import forecast_of
+from pardft.runs.job import Halt, Job
+from pardft.runs.report import note_a_needlessly_fine_grid, report_results
+from pardft.runs.task import Task
+from pardft.storage.records import Progress, Result
 from pardft.tasks.fields import write_fields
-from pardft.tasks.forecast import Forecast, forecast_of
-from pardft.tasks.job import Halt, Job
-from pardft.tasks.plan import Plan
-from pardft.tasks.report import note_a_needlessly_fine_grid, report_results
-from pardft.tasks.surface import describe_surface
+from pardft.units import EV
 
 
-def forecast(plan: Plan) -> Forecast:
-    return forecast_of(plan)
+@dataclass
+class HubbardResults(Result):
+    hubbard: list[HubbardShell]
 
 
-def run(job: Job) -> None:
-    ground_state(job)
-
-
-def ground_state(job: Job, tolerance: float | None = None, stage: int = 0, follow: bool = False) -> Observables:
-    """That of the plan."""
+def ground_state(job: Job[Any], tolerance: float | None = None, stage: int = 0, follow: bool = False) -> Observables:
+    """Solve and publish the ground state of the job's own plan. Halt if it does not converge."""
     job.begin(stage=stage, where="the ground state", follow=follow)
     job.converge(tolerance, required=False)
     found = job.observe()
@@ -30,23 +32,46 @@ def ground_state(job: Job, tolerance: float | None = None, stage: int = 0, follo
     return found
 
 
-def publish(job: Job, found: Observables) -> None:
+def publish(job: Job[Any], found: Observables) -> None:
     """Put the current stage into the log and the results, and write the fields that were asked for."""
-    model, state = job.solution.problem.model, job.solution.state
-    report_results(job.log, model, state, found)
-    job.results |= describe_ground_state(model, state, found) | describe_surface(job, found)
-    job.results |= _describe_hubbard(job, found)
+    report_results(job.log, job.solution.problem.model, job.solution.state, found)
+    job.results.add(GroundState.of(job.solution, found))
+    _publish_surface(job, found)
+    _publish_hubbard(job, found)
     note_a_needlessly_fine_grid(job.log, job.plan, found)
     write_fields(job, found)
 
 
-def _describe_hubbard(job: Job, found: Observables) -> Table:
-    hubbard, shells = job.solution.problem.hubbard, []
-    if not hubbard or found.density.matrices is None:
-        return {}
-    job.log.heading("  Electrons in the Hubbard shells" + ", up and down" * (len(found.density.matrices) == 2))
-    for shell, matrices in zip(hubbard.shells, hubbard.by_shell(found.density.matrices), strict=True):
-        shells.append({"atom": shell.atom, "shell": shell.label, "occupations": matrices})
-        label = f"{shell.atom + 1:5} {job.plan.model.structure.species[shell.atom]} {shell.label}"
-        job.log.item(label, "".join(f"{matrix.trace():13.4f}" for matrix in matrices))
-    return {"hubbard": shells}
+def _publish_surface(job: Job[Any], found: Observables) -> None:
+    """For a slab, or along the vector that the input names."""
+    model, asked = job.solution.problem.model, job.plan.settings.output.planar_average
+    if not (asked or sum(model.structure.periodic) == 2):
+        return
+    axis = asked - 1 if asked else int(model.structure.is_open.argmax())
+    surface = surface_of(model, found, job.solution.filling.fermi_level, axis)
+    job.results.add(surface)
+    headings = ["height (Å)", "electrostatic potential (eV)", "density (1/Å³)"]
+    job.write_table("potential.dat", headings, list(surface.planar_average.saved().values()))
+    if surface.work_functions is not None:
+        below, above = surface.work_functions / EV
+        job.log.item("Work function", f"{below:14.4f} eV below the slab, {above:.4f} eV above")
+    elif is_neutral_slab(model, axis):
+        job.log.warn("the potential slopes in the vacuum, so there is no work function; see structure.periodic")
+
+
+def _publish_hubbard(job: Job[Any], found: Observables) -> None:
+    model, shells = job.solution.problem.model, hubbard_shells(job.solution.problem, found.density)
+    if not shells:
+        return
+    job.results.add(HubbardResults(shells))
+    job.log.heading(f"  Electrons in the Hubbard shells{', up and down' if model.spin.channels == 2 else ''}")
+    for shell in shells:
+        label = f"{shell.atom + 1:5} {model.structure.species[shell.atom]} {shell.shell}"
+        job.log.item(label, "".join(f"{matrix.trace():13.4f}" for matrix in shell.occupations))
+
+
+def run(job: Job[Progress]) -> None:
+    ground_state(job)
+
+
+SCF = Task(run=run, forecast=forecast_of)

@@ -2,18 +2,19 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pardft.arrays import Array
 from pardft.errors import InputError
-from pardft.planewave.basis import orbital_sphere
-from pardft.planewave.orbitals import Channel, Orbitals
-from pardft.scf.memory import exchange_bytes, solver_bytes
-from pardft.scf.spectrum import Spectrum
-from pardft.tasks.job import Job
-from pardft.tasks.plan import Plan
+from pardft.runs.job import Job
+from pardft.runs.memory import exchange_bytes, solver_bytes
+from pardft.runs.plan import Plan
+from pardft.spaces.planewave.basis import orbital_sphere
+from pardft.spaces.planewave.orbitals import Channel, Orbitals
+from pardft.states.spectrum import Spectrum, with_spare_bands
+from pardft.storage.records import Progress
 
 _REPORT_EVERY = 5.0  # seconds
 
@@ -21,26 +22,37 @@ _REPORT_EVERY = 5.0  # seconds
 Measure = Callable[[int, Orbitals, Array], Array]
 
 
-def sweep(job: Job, spectrum: Spectrum, points: Array, bands: int, measure: Measure, width: int) -> Array:
+@dataclass
+class SweepProgress(Progress):
+    kpoints: Array | None = None
+    table: Array | None = None  # (spins, k-points, bands, width)
+    done: int = 0  # channels, of both spins at each k-point
+
+
+def sweep(
+    job: Job[SweepProgress], spectrum: Spectrum, points: Array, bands: int, measure: Measure, width: int
+) -> Array:
     """The measured rows (spins, k-points, bands, width). A pool holds the orbitals of one k-point at a time."""
-    problem, progress, log = job.solution.problem, job.progress, job.log
-    pools, shape = problem.ranks.k, (problem.model.spins, len(points), bands, width)
-    channels = [Channel(spin, k) for k in range(len(points)) for spin in range(shape[0])]
-    if np.shape(progress.get("table", ())) != shape or not np.array_equal(progress["kpoints"], points):
-        progress |= {"table": np.zeros(shape), "kpoints": points, "done": 0}
+    space, log = spectrum.space, job.log
+    pools, shape = space.ranks.k, (space.spin.channels, len(points), bands, width)
+    channels = [Channel(spin, k) for k in range(len(points)) for spin in range(space.spin.channels)]
+    table, known = job.progress.table, job.progress.kpoints
+    if table is None or known is None or table.shape != shape or not np.array_equal(known, points):
+        table = np.zeros(shape)
+        job.progress = SweepProgress(points, table)
     log.heading(f"{bands} bands at {len(points)} k-points")
-    for first in range(progress["done"], len(channels), pools.size):
+    for first in range(job.progress.done, len(channels), pools.size):
         turn = channels[first : first + pools.size]
         solved = spectrum.at(points, turn[pools.rank : pools.rank + 1], bands)
         for part in pools.gather({channel: measure(channel.spin, *found) for channel, found in solved.items()}):
             for channel, rows in part.items():
-                progress["table"][channel] = rows
-        progress["done"] = done = first + len(turn)
+                table[channel] = rows
+        job.progress.done = done = first + len(turn)
         if done == len(channels) or time.time() - log.last_line > _REPORT_EVERY:
             log(f"{100 * done / len(channels):10.0f} % after {time.time() - job.start:.1f} s")
         job.where = f"{100 * done / len(channels):.0f} % of {len(points)} k-points"
         job.step_done()
-    return progress["table"]
+    return table
 
 
 def check_sweep(plan: Plan, points: Array, bands: int, key: str) -> None:
@@ -50,7 +62,8 @@ def check_sweep(plan: Plan, points: Array, bands: int, key: str) -> None:
         raise InputError(f"{plan.source.name}: with a hybrid, the task {plan.settings.task} needs a k-grid, not a list")
     if bands > basis.plane_waves / 2:
         for k in points:
-            if bands > (room := orbital_sphere(plan.model.structure, k, basis.cutoff, real=False).size):
+            room = orbital_sphere(plan.model.structure, k, basis.cutoff, real=False).size
+            if bands > room:
                 raise InputError(
                     f"{plan.source.where(key)}: {bands} bands need more than the {room} plane waves of the basis; ask "
                     "for fewer"
@@ -59,7 +72,7 @@ def check_sweep(plan: Plan, points: Array, bands: int, key: str) -> None:
 
 def sweep_bytes(plan: Plan, points: int, bands: int, width: int) -> float:
     """The eigensolver's; and the table, which every rank has and the checkpoint copies."""
-    work, bands = plan.workload, bands + 2 + bands // 16
+    work, bands = plan.workload, with_spare_bands(bands)
     one_point = replace(
         work,
         kpoints=1,

@@ -1,83 +1,61 @@
-"""A dense grid of k-points, and integrals over it that are resolved in energy."""
+"""The dense grid of k-points of a spectrum, from its keys."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from pardft.arrays import Array
-from pardft.crystal.kpoints import irreducible, monkhorst_pack, stars, with_time_reversal
+from pardft.analysis.zone import Zone
+from pardft.crystal.kpoints import irreducible, monkhorst_pack, stars
 from pardft.crystal.tetrahedra import CORRECTED, LINEAR, METHODS, Tetrahedra
 from pardft.errors import InputError
-from pardft.io.schema import DosKeys
-from pardft.scf.smearing import SMEARINGS
-from pardft.tasks.build import MOST_KPOINTS
-from pardft.tasks.plan import Plan, completes_kpoints
+from pardft.input import values as v
+from pardft.input.schema import TaskKeys, key
+from pardft.model.smearing import SMEARINGS
+from pardft.runs.build import MOST_KPOINTS
+from pardft.runs.plan import Plan, completes_kpoints
 
-_MOST_ENERGIES = 100_000
-_WEIGHTS_AT_ONCE = 2_000_000
+_MOST_ENERGIES = 100_000  # beyond which the step is surely a slip
 
 
-class Zone:
-    """`keys` are those of the section `name`."""
+@dataclass(frozen=True)
+class ZoneKeys(TaskKeys):
+    method: str | None = key(v.choice([*METHODS, *SMEARINGS]), None, "Else `tetrahedra`, or `gaussian` at one k-point.")
+    width: float = key(v.ENERGY, 0.1, "Of a smearing.")
+    step: float = key(v.ENERGY, 0.02, "Between the energies; each value is the mean over one step.")
+    grid: tuple[int, ...] | None = key(v.GRID, None, "Of k-points; else twice as fine as the ground state's.")
+    shift: tuple[float, ...] = key(v.list_of(v.SHIFT, 3), [0, 0, 0], "That grid's distance from Gamma.")
 
-    def __init__(self, plan: Plan, keys: DosKeys, name: str, span: float) -> None:
-        """`span` is a rough range of the energies."""
-        structure, self.keys = plan.model.structure, keys
-        self.energies = (span + 10 * keys.width) / keys.step  # roughly
-        if self.energies > _MOST_ENERGIES:
-            where = plan.source.where(f"{name}.step")
-            raise InputError(f"{where}: that makes over {_MOST_ENERGIES} energies; use a larger step")
-        grid = keys.grid or (plan.kpoints.grid and tuple(n if n == 1 else 2 * n for n in plan.kpoints.grid))
-        if grid and np.prod(grid, dtype=float) > MOST_KPOINTS:
-            raise InputError(f"{plan.source.where(f'{name}.grid')}: over {MOST_KPOINTS} k-points; use a coarser grid")
-        kpoints = monkhorst_pack(grid, keys.shift) if grid else plan.kpoints
-        if not grid and completes_kpoints(plan.settings):  # a list stands for its rotated copies too
-            kpoints = plan.discretization.kpoints
-        rotations = with_time_reversal(plan.discretization.symmetry.rotations)
-        self.kpoints, self.grid = irreducible(kpoints, rotations), grid
-        self.method = keys.method or (CORRECTED if grid and max(grid) > 1 else "gaussian")
-        self.tetrahedra = None
-        if self.method in METHODS:
-            # Blöchl's correction moves weight between k-points, for sums up to the Fermi level; a spectrum has no use
-            # for it.
-            method = LINEAR if self.method == CORRECTED else self.method
-            try:
-                self.tetrahedra = Tetrahedra(method, structure.reciprocal, grid, stars(kpoints, rotations))
-            except InputError as error:
-                raise InputError(f"{plan.source.where(f'{name}.method')}: {error}") from None
 
-    def describe(self, bands: int) -> dict[str, str]:
-        """For the log."""
-        grid = f" on a grid of {list(self.grid)}" if self.grid else ""
-        return {"Method": self.method + grid, "Levels": f"{bands} bands at {len(self.kpoints)} k-points"}
+def energy_count(plan: Plan, keys: ZoneKeys, span: float) -> float:
+    """Roughly, for energies over this range."""
+    count = (span + 10 * keys.width) / keys.step
+    if count > _MOST_ENERGIES:
+        where = plan.source.where(f"{keys.section}.step")
+        raise InputError(f"{where}: that makes over {_MOST_ENERGIES} energies; use a larger step")
+    return count
 
-    @property
-    def bytes(self) -> float:
-        """Of the tetrahedra, and of the weights that `density` works on at once."""
-        weights = min(_WEIGHTS_AT_ONCE, len(self.kpoints) * self.energies)
-        return 16 * weights + (0 if self.tetrahedra is None else 1500 * np.prod(self.grid or 0))
 
-    @property
-    def margin(self) -> float:
-        """How far a level's weight spreads beyond the range of its band."""
-        return 2 * self.keys.step + (0 if self.tetrahedra else 5 * self.keys.width)
+def zone_of(plan: Plan, keys: ZoneKeys) -> Zone:
+    grid = keys.grid or (plan.kpoints.grid and tuple(n if n == 1 else 2 * n for n in plan.kpoints.grid))
+    if grid and np.prod(grid, dtype=float) > MOST_KPOINTS:
+        where = plan.source.where(f"{keys.section}.grid")
+        raise InputError(f"{where}: over {MOST_KPOINTS} k-points; use a coarser grid")
+    kpoints = monkhorst_pack(grid, keys.shift) if grid else plan.kpoints
+    if not grid and completes_kpoints(plan.settings):  # a list stands for its rotated copies too
+        kpoints = plan.discretization.kpoints
+    rotations, tetrahedra = plan.discretization.symmetry.on_k, None
+    method = keys.method or (CORRECTED if grid and max(grid) > 1 else "gaussian")
+    if method in METHODS:
+        # Blöchl's correction is for sums up to the Fermi level; a spectrum has no use for it.
+        kind = LINEAR if method == CORRECTED else method
+        try:
+            tetrahedra = Tetrahedra(kind, plan.model.structure.reciprocal, grid, stars(kpoints, rotations))
+        except InputError as error:
+            raise InputError(f"{plan.source.where(f'{keys.section}.method')}: {error}") from None
+    return Zone(irreducible(kpoints, rotations), grid, method, tetrahedra, keys.width, keys.step)
 
-    def edges(self, low: float, high: float) -> Array:
-        """Of bins of the energy whose middles are multiples of the step."""
-        step = self.keys.step
-        return step * (np.arange(np.floor(low / step), np.ceil(high / step) + 2) - 0.5)
 
-    def density(self, band: Array, values: Array, edges: Array) -> Array:
-        """The mean over each bin (bins, columns) of ∫ δ(E - band) values, for a band (k,) and values (k, columns)."""
-        result, step = np.zeros((len(edges) - 1, values.shape[1])), edges[1] - edges[0]
-        spread = self.margin + (np.ptp(band) if self.tetrahedra and self.tetrahedra.quadratic else 0)
-        first, end = np.searchsorted(edges, [band.min() - 4 * spread, band.max() + 4 * spread])
-        at_once = max(_WEIGHTS_AT_ONCE // len(band), 2)
-        for start in range(max(first - 1, 0), min(end, len(result)), at_once):
-            part = edges[start : min(start + at_once, end) + 1]
-            if self.tetrahedra:
-                below = self.tetrahedra.below(band, part)
-            else:
-                below = (
-                    SMEARINGS[self.method].occupation((part[:, None] - band) / self.keys.width) * self.kpoints.weights
-                )
-            result[start : start + len(part) - 1] = np.diff(below @ values, axis=0) / step
-        return result
+def describe_zone(zone: Zone, bands: int) -> dict[str, str]:
+    """For the log."""
+    grid = f" on a grid of {list(zone.grid)}" if zone.grid else ""
+    return {"Method": zone.method + grid, "Levels": f"{bands} bands at {len(zone.kpoints)} k-points"}

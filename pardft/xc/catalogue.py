@@ -5,8 +5,8 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 
 from pardft.errors import InputError, suggestion
+from pardft.maths.autodiff import Value
 from pardft.xc import gga, lda
-from pardft.xc.autodiff import Value
 from pardft.xc.functional import GGA, LDA, Functional
 from pardft.xc.gas import Gas
 from pardft.xc.libxc import LibxcPart

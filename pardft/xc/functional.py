@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.xc import autodiff, lda
-from pardft.xc.autodiff import Value
+from pardft.maths import autodiff
+from pardft.maths.autodiff import Value
+from pardft.xc import lda
 from pardft.xc.gas import Gas
 from pardft.xc.libxc import LibxcPart
 from pardft.xc.program import CHUNK, Program

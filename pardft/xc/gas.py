@@ -7,7 +7,7 @@ from math import pi
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.xc.autodiff import Value, cbrt
+from pardft.maths.autodiff import Value, cbrt
 
 
 class Gas:

@@ -3,7 +3,7 @@
 import math
 from math import pi
 
-from pardft.xc.autodiff import Value, arcsinh, exp, expm1, log1p, sqrt
+from pardft.maths.autodiff import Value, arcsinh, exp, expm1, log1p, sqrt
 from pardft.xc.gas import Gas
 from pardft.xc.lda import EXCHANGE, perdew_wang_per_electron
 

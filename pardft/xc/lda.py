@@ -4,7 +4,7 @@ from collections.abc import Callable
 from math import pi
 from typing import Any
 
-from pardft.xc.autodiff import Value, arcsinh, arctan, log, log1p, sqrt, where_below
+from pardft.maths.autodiff import Value, arcsinh, arctan, log, log1p, sqrt, where_below
 from pardft.xc.gas import Gas
 
 EXCHANGE = -0.75 * (3 / pi) ** (1 / 3)

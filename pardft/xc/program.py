@@ -8,7 +8,7 @@ import numpy as np
 
 from pardft.kernels import empty_buffer, kernels
 from pardft.kernels.twins import ARITHMETIC
-from pardft.xc.autodiff import Expression, Value, in_order
+from pardft.maths.autodiff import Expression, Value, in_order
 
 CHUNK = 4128  # points at a time, so that the registers stay in cache; no power of two, or they would share its sets
 

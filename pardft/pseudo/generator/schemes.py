@@ -12,7 +12,7 @@ from scipy.special import erfc
 from pardft.arrays import Array
 from pardft.atom.mesh import Mesh
 from pardft.atom.radial import RadialEquation, Wave
-from pardft.pseudo.radial import reduced_bessel
+from pardft.maths.radial import reduced_bessel
 from pardft.pseudo.recipe import Channel
 
 TAIL = 9.0  # bohr beyond the radius, to which unbound states must be known

@@ -1,25 +1,48 @@
-"""The method, the wave vectors and the supercell."""
+"""The keys of phonons, and what follows from them: the method, the wave vectors and the supercell."""
 
+from dataclasses import dataclass
 from fractions import Fraction
 from math import lcm, prod
 from typing import NamedTuple
 
 import numpy as np
 
-from pardft.arrays import Array
-from pardft.crystal.kpoints import monkhorst_pack
+from pardft.arrays import Array, Table
+from pardft.crystal.kpoints import grid_for_spacing, monkhorst_pack
 from pardft.crystal.symmetry import lattice_rotations
 from pardft.errors import InputError
-from pardft.io.schema import Table
+from pardft.input import values as v
+from pardft.input.schema import TaskKeys, key
 from pardft.response.ground import obstacle_to_response
-from pardft.tasks.build import grid_for_spacing
-from pardft.tasks.plan import Plan
+from pardft.runs.plan import Plan
 from pardft.units import ANGSTROM
 
 _RANGES = {"fast": 8.0, "normal": 12.0, "precise": 18.0}  # Å, the least period of the force constants
 _GRIDS = {"kpoints.grid": "k-grid", "exchange.grid": "q-grid of exchange"}
 _MOST_CELLS = 1728
 _MOST_ATOMS = 4000  # of a supercell that is computed
+
+
+@dataclass(frozen=True)
+class PhononKeys(TaskKeys):
+    section = "phonons"
+
+    qpoints: Array | None = key(v.POINTS, None, "Wave vectors, in reciprocal lattice vectors.")
+    grid: tuple[int, ...] | None = key(
+        v.GRID, None, "Of q, for the dispersion; set by `precision` if there are no `qpoints`."
+    )
+    method: str | None = key(
+        v.choice(["perturbation", "displacements"], dfpt="perturbation", frozen="displacements"),
+        None,
+        "Else perturbation theory where it applies, and displacements for molecules.",
+    )
+    step: float = key(v.LENGTH, 0.01, "Of a displacement.")
+    atoms: str = key(v.choice(["free", "all"]), "free", "Which vibrate: `all` sets the structure's constraints aside.")
+    dielectric: bool | None = key(v.FLAG, None, "The response to a field; else for an insulator, if Gamma is computed.")
+    raman: bool = key(v.FLAG, False, "Raman tensors, from the response to a field with displaced atoms.")
+    tolerance: float | None = key(
+        v.POSITIVE, None, "On the error of a response, in atomic units; else set by `precision`."
+    )
 
 
 class Choices(NamedTuple):
@@ -48,12 +71,12 @@ def _supercell(plan: Plan, points: Array) -> tuple[int, ...]:
 
 
 def choose(plan: Plan) -> Choices:
-    keys, model, where = plan.settings.phonons, plan.model, plan.source.where
-    structure, obstacle = model.structure, obstacle_to_response(model)
-    for key in ("raman", "dielectric"):
-        if obstacle and getattr(keys, key):
-            raise InputError(f"{where(f'phonons.{key}')}: the response to a field is not supported with {obstacle}")
-    obstacle = obstacle or ("dispersion" if model.dispersion else None)
+    keys, model, where = plan.settings.of(PhononKeys), plan.model, plan.source.where
+    structure, obstacle = model.structure, obstacle_to_response(model, moves_atoms=False)
+    for name in ("raman", "dielectric"):
+        if obstacle and getattr(keys, name):
+            raise InputError(f"{where(f'phonons.{name}')}: the response to a field is not supported with {obstacle}")
+    obstacle = obstacle_to_response(model, moves_atoms=True)
     if keys.method == "perturbation" and obstacle:
         raise InputError(
             f"{where('phonons.method')}: perturbation theory is not supported with {obstacle}; use displacements"
@@ -73,12 +96,9 @@ def choose(plan: Plan) -> Choices:
     elif not (grid or len(listed)) and plan.freedom.fixes_atoms:  # as for an adsorbate
         listed = np.zeros((1, 3))
     elif not (grid or len(listed)):
-        grid = grid_for_spacing(
-            structure, 2 * np.pi / (_RANGES[plan.settings.precision] * ANGSTROM * (1 if perturbs else 0.5))
-        )
-    if np.abs(listed[:, structure.is_open]).max(initial=0) > 0 or (
-        grid and max(np.compress(structure.is_open, grid), default=1) > 1
-    ):
+        period = _RANGES[plan.settings.precision] * ANGSTROM * (1 if perturbs else 0.5)  # supercells cost far more
+        grid = grid_for_spacing(structure, 2 * np.pi / period)
+    if listed[:, structure.is_open].any() or np.compress(structure.is_open, grid or (1, 1, 1)).max(initial=1) > 1:
         raise InputError(
             f"{plan.source.name}: phonons have no wave vector along an open direction; see phonons.grid and .qpoints"
         )
@@ -99,12 +119,14 @@ def adjust(plan: Plan) -> Table:
     mixing = np.abs(lattice_rotations(plan.model.structure, plan.settings.symmetry.tolerance)).sum(axis=0)
     steps = np.array([lcm(*sizes[row]) for row in mixing + mixing.T > 0])  # axes that rotations mix stay alike
     changes: Table = {}
-    for key, given in (("kpoints.grid", grid), ("exchange.grid", exchange and exchange.grid)):
+    for name, given in (("kpoints.grid", grid), ("exchange.grid", exchange and exchange.grid)):
         if given and (given % sizes).any():
-            changes[key] = (-(-np.array(given) // steps) * steps).tolist()
+            changes[name] = (-(-np.array(given) // steps) * steps).tolist()
     if exchange and np.mod(changes.get("kpoints.grid", grid), changes.get("exchange.grid", exchange.grid)).any():
         changes["exchange.grid"] = list(changes.get("kpoints.grid", grid))
-    for key, raised in changes.items():
-        said = plan.source.warnings if plan.source.has(key) else plan.source.notes
-        said.append(f"the {_GRIDS[key]} was changed to {raised}, so that the supercell {sizes.tolist()} has its points")
+    for name, raised in changes.items():
+        said = plan.source.warnings if plan.source.has(name) else plan.source.notes
+        said.append(
+            f"the {_GRIDS[name]} was changed to {raised}, so that the supercell {sizes.tolist()} has its points"
+        )
     return changes

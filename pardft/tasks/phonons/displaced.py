@@ -6,20 +6,22 @@ from math import prod
 
 import numpy as np
 
-from pardft.arrays import Array
-from pardft.crystal.displacements import Differences, Displacement
+from pardft.analysis.phonons.constants import from_a_supercell, molecular_born_charges
+from pardft.analysis.phonons.displacements import Differences, Displacement
+from pardft.arrays import Array, Table
 from pardft.crystal.freedom import Freedom
 from pardft.crystal.kpoints import KPoints, irreducible
 from pardft.crystal.structure import Structure
 from pardft.crystal.symmetry import Symmetry, find_symmetry
 from pardft.errors import InputError
-from pardft.io.schema import Table
+from pardft.methods.grid.discretization import adds_points, completed
 from pardft.parallel.comm import Comm
 from pardft.response.ground import Ground
-from pardft.scf.discretization import adds_points, completed
-from pardft.tasks.job import Job
+from pardft.runs.job import Job
+from pardft.runs.plan import Plan, completes_kpoints
+from pardft.tasks.phonons.choices import PhononKeys
 from pardft.tasks.phonons.perturbed import field_response
-from pardft.tasks.plan import Plan, completes_kpoints
+from pardft.tasks.phonons.progress import FORCES, RAMAN, PhononProgress
 from pardft.units import ANGSTROM, EV
 
 TOLERANCE = 1e-11  # hartree, of every ground state here; the forces' error is about its root
@@ -65,7 +67,7 @@ def displaced_plan(plan: Plan, world: Comm, supercell: Structure, displacement: 
     keys = {
         "structure": structure,
         "structure.moments": None if model.moments is None else model.moments.tolist() * cells,
-        "spin": {"polarized": model.spins == 2},
+        "spin": {"polarized": model.spin.is_magnetic},
         "spin.total_moment": None if model.total_moment is None else model.total_moment * cells,
         "charge": model.charge * cells,
         "occupations.bands": bands and bands * cells,
@@ -85,29 +87,32 @@ def differences_of(plan: Plan, sizes: tuple[int, ...]) -> Differences:
         kinds = np.zeros(len(supercell.species)) if moments is None else np.tile(moments, prod(sizes))
         allowed = partial(freedom.is_kept_by, supercell) if freedom.fixes_atoms else None
         symmetry = find_symmetry(supercell, kinds, keys.tolerance, allowed)
-    return Differences(supercell, symmetry or Symmetry.none(), plan.freedom.counts > 0, plan.settings.phonons.step)
+    return Differences(
+        supercell, symmetry or Symmetry.none(), plan.freedom.counts > 0, plan.settings.of(PhononKeys).step
+    )
 
 
 def _scan(
-    job: Job, name: str, sizes: tuple[int, ...], measure: Callable[[str], list[Array]]
+    job: Job[PhononProgress], kind: str, sizes: tuple[int, ...], purpose: str, measure: Callable[[str], list[Array]]
 ) -> tuple[Differences, list[list[Array]]]:
     """Measure each displaced ground state. The result is a list of all values for each thing measured."""
-    differences, done = job.world.decide(lambda: differences_of(job.plan, sizes)), job.progress.setdefault(name, [])
+    differences, scan = job.world.decide(lambda: differences_of(job.plan, sizes)), job.progress.scan(kind, sizes)
     supercell = differences.structure
-    for number, displacement in list(enumerate(differences.displacements, 1))[len(done) :]:
-        label = f"displacement {number} of {len(differences.displacements)} for the {name}"
+    for number, displacement in list(enumerate(differences.displacements, 1))[len(scan.values) :]:
+        label = f"displacement {number} of {len(differences.displacements)} for the {purpose}"
         job.log.heading(
             f"{label.capitalize()}: atom {displacement.atom + 1} of {len(supercell.species)}, by "
             f"{(displacement.vector / ANGSTROM + 0.0).round(4).tolist()} Å"
         )
-        job.begin(displaced_plan(job.plan, job.world, supercell, displacement), label, where=label, follow=number > 1)
+        plan = displaced_plan(job.plan, job.world, supercell, displacement)
+        job.begin(plan, scan.stage(number), where=label, follow=number > 1)
         job.converge(min(job.plan.tolerance, TOLERANCE))
-        done.append([value.tolist() for value in measure(label)])
-    return differences, [list(map(np.array, values)) for values in zip(*done, strict=True)]
+        scan.values.append(measure(label))
+    return differences, [list(values) for values in zip(*scan.values, strict=True)]
 
 
-def frozen_phonons(job: Job, sizes: tuple[int, ...]) -> tuple[Callable[[Array], Array], Array | None]:
-    """C as a function of the wave vectors that fit the supercell; and for a molecule, the derivatives of its dipole.
+def frozen_phonons(job: Job[PhononProgress], sizes: tuple[int, ...]) -> tuple[Callable[[Array], Array], Array | None]:
+    """C as a function of the wave vectors that fit the supercell; and for a molecule, its Born charges.
 
     Only the rows of the moving atoms are known.
     """
@@ -116,25 +121,16 @@ def frozen_phonons(job: Job, sizes: tuple[int, ...]) -> tuple[Callable[[Array], 
         found = job.observe()
         return [found.forces + found.drift, np.zeros(3) if found.dipole is None else found.dipole]
 
-    differences, (forces, dipoles) = _scan(job, f"force constants of the cell times {list(sizes)}", sizes, measure)
-    model, home = job.plan.model, differences.home
-    constants, places = (
-        -differences.of_forces(forces),
-        differences.structure.positions @ np.linalg.inv(model.structure.cell),
-    )
-
-    def at(q: Array) -> Array:
-        phases = np.exp(2j * np.pi * (places - places[:home, None]) @ q)
-        return (constants * phases[:, None, :, None]).reshape(3 * home, -1, 3 * home).sum(axis=1)
-
+    purpose = f"force constants of the cell times {list(sizes)}"
+    differences, (forces, dipoles) = _scan(job, FORCES, sizes, purpose, measure)
+    model = job.plan.model
+    at = partial(from_a_supercell, model.structure, differences.structure, -differences.of_forces(forces))
     if any(model.structure.periodic):
         return at, None
-    # The dipole of an ion is taken about the centre of the nuclei, which moves too.
-    centre = model.charge * model.ionic_charges[:, None, None] / model.ionic_charges.sum() * np.eye(3)
-    return at, differences.of_tensors(dipoles).swapaxes(1, 2) + centre
+    return at, molecular_born_charges(model, differences.of_tensors(dipoles))
 
 
-def polarizability_derivatives(job: Job) -> Array:
+def polarizability_derivatives(job: Job[PhononProgress]) -> Array:
     """(atoms, 3, 3, 3), by the displacement along the first of the three axes."""
 
     def measure(label: str) -> list[Array]:
@@ -143,5 +139,5 @@ def polarizability_derivatives(job: Job) -> Array:
             raise InputError(f"{job.plan.source.where('phonons.raman')}: Raman tensors are not supported for a metal")
         return [field_response(job, ground, f"field at {label}").polarizability]
 
-    differences, (values,) = _scan(job, "Raman tensors", (1, 1, 1), measure)
+    differences, (values,) = _scan(job, RAMAN, (1, 1, 1), "Raman tensors", measure)
     return differences.of_tensors(values)

@@ -2,26 +2,23 @@
 
 import time
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.planewave.field import Field
+from pardft.fields.field import Field
+from pardft.response.field import FieldResponse, field_patterns
 from pardft.response.ground import Ground
 from pardft.response.loop import Response, Step
 from pardft.response.patterns import displacement_patterns
-from pardft.tasks.job import Halt, Job
-from pardft.tasks.plan import Plan
+from pardft.runs.job import Halt, Job
+from pardft.runs.plan import Plan
+from pardft.tasks.phonons.choices import PhononKeys
+from pardft.tasks.phonons.progress import Batch, PhononProgress, WaveVector, is_same_q
 
 _TOLERANCES = {"fast": 1e-8, "normal": 1e-10, "precise": 1e-11}
 _FUNCTIONS_AT_ONCE = 32  # perturbations times bands, which fills the kernels' lanes
-
-
-class FieldResponse(NamedTuple):
-    polarizability: Array  # (3, 3) of the electrons of a cell
-    unscreened: Array  # the same without local fields
-    born: Array  # [atom, field, displacement]
+_LONGEST_SILENCE = 20.0  # seconds
 
 
 def batch_size(plan: Plan) -> int:
@@ -29,46 +26,29 @@ def batch_size(plan: Plan) -> int:
     return max(_FUNCTIONS_AT_ONCE // round(max(*plan.model.filled_bands, 1)), 3)
 
 
-def _prepare(ground: Ground, q: Array) -> Response:
-    response = Response(ground, q)
-    response.load_orbitals()
-    return response
+def heading(job: Job[PhononProgress]) -> None:
+    job.log.heading(f"{'Perturbation theory':46} k-points  iterations      error  time (s)")
 
 
-def _converge(job: Job, response: Response, patterns: Array, name: str) -> Step:
-    """One batch. Of its state, the checkpoint has the input density; the orbitals are found again from that."""
-    progress, settings, step = job.progress, job.plan.settings, response.start(patterns)
-    grid, tolerance = response.problem.grid, settings.phonons.tolerance or _TOLERANCES[settings.precision]
+def _converge(job: Job[PhononProgress], response: Response, patterns: Array, first: int, name: str) -> Step:
+    """One batch, which begins with the pattern `first` of its wave vector."""
+    settings, grid, q = job.plan.settings, response.space.grid, None if response.is_field else response.waves.q
+    tolerance = settings.of(PhononKeys).tolerance or _TOLERANCES[settings.precision]
+    start, stored = response.start(patterns), job.progress.batch
+    if stored and stored.densities and stored.is_for(job.stage, q, first):
+        densities = stored.densities.coefficients.reshape(start.densities.shape)
+        start = Step(densities, stored.iteration, stored.error, unscreened=stored.unscreened)
     job.where = name
-    if progress.get("batch", [None])[0] == name and "densities" in progress:
-        _, iteration, error, unscreened = progress["batch"]
-        step = Step(
-            progress["densities"].coefficients.reshape(step.densities.shape),
-            iteration,
-            error,
-            None,
-            unscreened and np.array(unscreened),
-        )
-    for count, step in enumerate(response.iterate(patterns, step, tolerance, job.stop), 1):  # noqa: B020
-        if step.derivatives is not None or time.time() - job.log.last_line > 20:
-            job.log(
-                "  "
-                f"{name:44}{len(response.kpoints):9}{step.iteration:12}{step.error:11.1e}"
-                f"{time.time() - job.start:10.1f}"
-            )
+    for count, step in enumerate(response.iterate(patterns, start, tolerance, job.stop), 1):
+        if step.derivatives is not None or time.time() - job.log.last_line > _LONGEST_SILENCE:
+            seconds = time.time() - job.start
+            job.log(f"  {name:44}{len(response.kpoints):9}{step.iteration:12}{step.error:11.1e}{seconds:10.1f}")
         if step.derivatives is not None:
-            for key in ("batch", "densities"):
-                progress.pop(key, None)
+            job.progress.batch = None
             return step
-        progress["batch"] = [
-            name,
-            step.iteration,
-            step.error,
-            None if step.unscreened is None else step.unscreened.tolist(),
-        ]
-        progress["densities"] = Field(
-            grid, step.densities.reshape(2 * len(patterns) * step.densities.shape[1], len(grid))
-        )
+        rows = Field(grid, step.densities.reshape(2 * len(patterns) * step.densities.shape[1], len(grid)))
+        listed_q = None if q is None else q.tolist()
+        job.progress.batch = Batch(job.stage, listed_q, first, step.iteration, step.error, step.unscreened, rows)
         job.step_done()
         if count == settings.scf.max_iterations:
             job.log.warn(f"the response did not converge in {count} iterations")
@@ -76,41 +56,33 @@ def _converge(job: Job, response: Response, patterns: Array, name: str) -> Step:
     raise Halt(stopped=True)
 
 
-def heading(job: Job) -> None:
-    job.log.heading(f"{'Perturbation theory':46} k-points  iterations      error  time (s)")
+def field_response(job: Job[PhononProgress], ground: Ground, name: str = "electric field") -> FieldResponse:
+    charges, response = ground.model.ionic_charges, Response(ground, np.zeros(3), is_field=True)
+    return FieldResponse.of(_converge(job, response, field_patterns(len(charges)), 0, name), charges)
 
 
-def field_response(job: Job, ground: Ground, name: str = "electric field") -> FieldResponse:
-    charges = ground.problem.model.ionic_charges
-    step = _converge(job, _prepare(ground, np.zeros(3)), np.eye(3 * len(charges) + 3, dtype=complex)[-3:], name)
-    assert step.derivatives is not None and step.unscreened is not None
-    electronic = step.derivatives[:, :-3].real.reshape(3, -1, 3).swapaxes(0, 1)
-    screened = step.derivatives[:, -3:].real
-    return FieldResponse(
-        -(screened + screened.T) / 2, -step.unscreened, charges[:, None, None] * np.eye(3) - electronic
+def _progress_at(job: Job[PhononProgress], ground: Ground, q: Array) -> WaveVector:
+    for known in job.progress.wave_vectors:
+        if is_same_q(known.q, q):
+            return known
+    moving = job.plan.freedom.counts > 0
+    patterns, ends = job.world.decide(
+        partial(displacement_patterns, ground.model.structure, ground.space.symmetry, q, moving, batch_size(job.plan))
     )
+    job.progress.wave_vectors.append(WaveVector(q.tolist(), patterns, [0, *ends], np.zeros_like(patterns[:, :-3])))
+    return job.progress.wave_vectors[-1]
 
 
-def force_constants(job: Job, ground: Ground, q: Array) -> Array:
+def force_constants(job: Job[PhononProgress], ground: Ground, q: Array) -> Array:
     """The columns of C(q) that belong to the moving atoms, from the checkpoint as far as that has them."""
-    problem, progress, label = ground.problem, job.progress, ", ".join(f"{x + 0.0:.6g}" for x in q)
-    key, structure = f"q = ({label})", problem.model.structure
-    if key not in progress:
-        symmetry, moving = problem.discretization.symmetry, job.plan.freedom.counts > 0
-        patterns, ends = job.world.decide(
-            partial(displacement_patterns, structure, symmetry, q, moving, batch_size(job.plan))
-        )
-        progress[key], progress[f"{key} patterns"], progress[f"{key} ends"] = (
-            np.zeros_like(patterns[:, :-3]),
-            patterns,
-            [0, *ends],
-        )
-    derivatives, patterns, ends = (progress[key + part] for part in ("", " patterns", " ends"))
-    response = _prepare(ground, q) if len(ends) > 1 else None
-    while response and len(ends) > 1:
-        step = _converge(job, response, patterns[ends[0] : ends[1]], f"{key}, patterns {ends[0] + 1} to {ends[1]}")
+    progress, label = _progress_at(job, ground, q), ", ".join(f"{x + 0.0:.6g}" for x in q)
+    response = Response(ground, q, is_field=False) if len(progress.ends) > 1 else None
+    while response and len(progress.ends) > 1:
+        first, end = progress.ends[:2]
+        name = f"q = ({label}), patterns {first + 1} to {end}"
+        step = _converge(job, response, progress.patterns[first:end], first, name)
         assert step.derivatives is not None
-        derivatives[ends[0] : ends[1]] = step.derivatives[:, :-3]
-        ends.pop(0)
+        progress.derivatives[first:end] = step.derivatives[:, :-3]
+        del progress.ends[0]
         job.step_done()
-    return derivatives.T @ patterns[:, :-3].conj()
+    return progress.derivatives.T @ progress.patterns[:, :-3].conj()

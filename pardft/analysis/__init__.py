@@ -1,0 +1,1 @@
+"""Physics after the self-consistent field, as plain functions of states."""

@@ -1,0 +1,55 @@
+"""The density of states (DOS), whole and projected on atomic orbitals (PDOS)."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from pardft.analysis.populations import on_atoms
+from pardft.analysis.zone import Zone
+from pardft.arrays import Array
+from pardft.methods.grid.solution import Solution
+from pardft.spaces.planewave.lowdin import atomic_shells
+from pardft.storage.records import Result
+from pardft.units import EV
+
+
+@dataclass
+class DensityOfStates(Result):
+    method: str
+    grid: tuple[int, ...] | None
+    complete_below: Annotated[float, EV]  # where the top band begins
+    fermi_level: Annotated[float, EV]  # in a metal, that of this grid
+    energies: Annotated[Array, EV]
+    total: Annotated[Array, 1 / EV]  # (spins, energies)
+    projected: Annotated[dict[str, Array], 1 / EV]  # by species and shell
+
+
+def density_of_states(
+    solution: Solution, zone: Zone, levels: Array, shares: Array, is_metal: bool
+) -> tuple[DensityOfStates, Array]:
+    """From levels (spins, k-points, bands) and the `shares` (..., shells) of their orbitals. Collective.
+
+    Also return the projections (atoms, an atom's shells, spins, energies).
+    """
+    system, model, world = solution.problem.system, solution.problem.model, solution.problem.space.ranks.world
+    spins, _, bands, shells = shares.shape
+    complete_below = levels[..., -1].min()
+    edges = zone.edges(levels.min() - zone.margin, complete_below + zone.margin)
+    states = np.zeros((spins, len(edges) - 1, 1 + shells))
+    for spin, band in list(np.ndindex(spins, bands))[world.rank :: world.size]:
+        values = np.column_stack([np.ones(len(zone.kpoints)), shares[spin, :, band]])
+        states[spin] += zone.density(levels[spin, :, band], values, edges)
+    total, *on_shells = world.sum(states).transpose(2, 0, 1) * model.spin.band_capacity
+    by_atom = on_atoms(system, np.array(on_shells))
+
+    projected: dict[str, Array] = {}
+    for shell in atomic_shells(model.structure, system.species):
+        name = f"{model.structure.species[shell.atom]} {shell.label}"
+        projected[name] = projected.get(name, 0) + by_atom[shell.atom, shell.place]
+    fermi_level = solution.filling.fermi_level
+    if is_metal and model.total_moment is None:
+        electrons_below = np.concatenate([[0], np.cumsum(total.sum(axis=0))]) * zone.step
+        fermi_level = float(np.interp(model.electrons, electrons_below, edges))
+    energies = (edges[1:] + edges[:-1]) / 2
+    return DensityOfStates(zone.method, zone.grid, complete_below, fermi_level, energies, total, projected), by_atom

@@ -1,0 +1,1 @@
+"""From force constants to modes, dispersions, spectra and thermodynamics."""

@@ -1,0 +1,1 @@
+"""Densities and potentials: their grid, their symmetry, and the Coulomb interaction."""

@@ -1,0 +1,1 @@
+"""The input keys, and the readers of TOML, pw.x inputs and structure files."""

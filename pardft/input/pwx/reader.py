@@ -1,0 +1,183 @@
+"""A pw.x input as a table of pardft's keys. What it leaves unset takes pw.x's default, not pardft's."""
+
+import re
+
+from pardft.errors import InputError, suggestion
+from pardft.input.pwx.calculations import translate_calculation
+from pardft.input.pwx.cards import numbers, read_atoms, read_kpoints, read_lattice, read_occupations, take
+from pardft.input.pwx.physics import translate_physics
+from pardft.input.pwx.syntax import Fault, Parsed, parse
+from pardft.input.pwx.translation import Translation
+from pardft.input.source import Source
+
+READ_CARDS = (
+    "ATOMIC_SPECIES", "ATOMIC_POSITIONS", "K_POINTS", "CELL_PARAMETERS", "OCCUPATIONS", "HUBBARD", "ATOMIC_VELOCITIES",
+)  # fmt: skip
+_OCCUPATIONS = {name: name for name in ("fixed", "smearing", "from_input", "tetrahedra")} | dict.fromkeys(
+    ["tetrahedra_lin", "tetrahedra-lin"], "linear-tetrahedra"
+)
+_SMEARINGS = {
+    "gaussian": ["gaussian", "gauss"],
+    "methfessel-paxton": ["methfessel-paxton", "m-p", "mp"],
+    "cold": ["marzari-vanderbilt", "cold", "m-v", "mv"],
+    "fermi-dirac": ["fermi-dirac", "f-d", "fd"],
+}
+
+
+def is_pwx_input(text: str) -> bool:
+    return bool(re.search(r"^[ \t]*[&$](control|system)\b", text, re.IGNORECASE | re.MULTILINE))
+
+
+def read_pwx(text: str, name: str) -> Source:
+    try:
+        return _Reader(parse(text), name).source
+    except Fault as fault:
+        raise InputError(fault.located(name)) from None
+
+
+class _Reader(Translation):
+    def __init__(self, parsed: Parsed, name: str) -> None:
+        super().__init__(parsed, name)
+        keywords = self.keywords
+        for card in parsed.cards.values():
+            if card.name not in READ_CARDS:
+                raise Fault(card.line, f"the card {card.name} is not supported; remove it, or use pw.x")
+        self.copy("title", "title", str)
+        self.copy("charge", "tot_charge", float)
+        self.threshold("scf.tolerance", "conv_thr", 1e-6, 1e-14, "Ry")
+        self.copy("scf.max_iterations", "electron_maxstep", int)
+        self.copy("scf.must_converge", "scf_must_converge", bool)
+        self._basis()
+        masses, lattice = self._species(), read_lattice(parsed, keywords, self.source.warnings)
+        labels = list(masses)
+        self.source.table["structure"] = structure = read_atoms(parsed, keywords, lattice, labels)
+        if max(masses.values()) > 0:
+            structure["masses"] = [max(masses[label], 0) for label in structure["species"]]
+        self.source.table["kpoints"] = read_kpoints(parsed, lattice)
+        self._symmetry()
+        files = self.source.table["pseudopotentials"]["files"]
+        for unused in set(labels) - set(self.source.table["structure"]["species"]):
+            del files[unused]
+        self._occupations(self._spin(labels))
+        translate_physics(self, labels)
+        translate_calculation(self)
+        self._report_what_was_left_out()
+
+    def _report_what_was_left_out(self) -> None:
+        parsed, source = self.parsed, self.source
+        if self.keywords.ignored:
+            source.notes.append("ignored, as they only steer pw.x: " + ", ".join(dict.fromkeys(self.keywords.ignored)))
+        if parsed.foreign:
+            source.notes.append(
+                "skipped, as they are for other programs: " + ", ".join(f"&{n}" for n in parsed.foreign)
+            )
+        for key, entry in parsed.repeated.items():
+            if key not in parsed.entries or parsed.entries[key].value != entry.value:
+                source.warnings.append(
+                    f"{source.name}, line {entry.line}: {key[0]} = {entry.value} is not used, since only the first "
+                    f"&{entry.namelist} is read, as in pw.x"
+                )
+        if parsed.skipped:
+            lines = ", ".join(map(str, sorted(parsed.skipped)[:10]))
+            source.warnings.append(f"{source.name}: text that belongs to no card was skipped at line {lines}")
+
+    def _symmetry(self) -> None:
+        keywords = self.keywords
+        if keywords.get("nosym_evc", bool, False):
+            self.put("symmetry.enabled", "nosym_evc", False)
+            self.put("symmetry.complete_kpoints", "nosym_evc", True)
+        elif keywords.get("nosym", bool, False):
+            self.put("symmetry.enabled", "nosym", False)
+        self.put("symmetry.time_reversal", "noinv", not keywords.get("noinv", bool, False))
+        if keywords.get("force_symmorphic", bool, False):
+            self.put("symmetry.translations", "force_symmorphic", False)
+
+    def _basis(self) -> None:
+        keywords = self.keywords
+        cutoff, density_cutoff = keywords.require("ecutwfc", float), keywords.get("ecutrho", float, 0.0)
+        self.put("basis.cutoff", "ecutwfc", f"{cutoff!r} Ry")
+        if density_cutoff > 4 * cutoff:
+            self.put("basis.density_cutoff", "ecutrho", f"{density_cutoff!r} Ry")
+        elif 0 < density_cutoff < 4 * cutoff * (1 - 1e-9):
+            self.source.warnings.append(
+                f"ecutrho was raised to 4 × ecutwfc = {4 * cutoff:g} Ry, which holds the whole density; pw.x would cut "
+                "it off, so the results differ a little"
+            )
+        shape = [keywords.get(name, int, 0) for name in ("nr1", "nr2", "nr3")]
+        if all(shape):
+            self.put("basis.fft_grid", "nr1", shape)
+        elif any(shape):
+            self.source.notes.append("nr1, nr2 and nr3 count only together, as in pw.x, so the FFT grid is chosen")
+
+    def _species(self) -> dict[str, float]:
+        """Return the mass of each."""
+        rows = take(self.parsed, "ATOMIC_SPECIES", max(self.keywords.require("ntyp", int), 1), ", which is ntyp")
+        files: dict[str, str] = {}
+        masses = {}
+        for row in rows:
+            if len(row.words) < 3 or row.words[0] in files:
+                raise Fault(row.line, "a species needs a label of its own, a mass and a pseudopotential file")
+            (masses[row.words[0]],) = numbers(row, 1, 1)
+            quoted = re.match(r"""(['"])(.+?)\1""", " ".join(row.words[2:]))
+            files[row.words[0]] = quoted[2] if quoted else row.words[2]
+        self.source.set("pseudopotentials.files", files)
+        self.put("pseudopotentials.directory", "pseudo_dir", self.keywords.get("pseudo_dir", str))
+        return masses
+
+    def _spin(self, labels: list[str]) -> int:
+        keywords = self.keywords
+        spins, total = keywords.get("nspin", int, 1), keywords.get("tot_magnetization", float)
+        if spins not in (1, 2):
+            raise Fault(keywords.line("nspin"), f"nspin = {spins} is not supported; use 1, or 2 for collinear spin")
+        self.put("spin.polarized", "nspin", spins == 2)
+        if total == -10000 or (total == -1 and spins == 1):  # pw.x's marks for unset, since and before version 7.0
+            total = None
+        if total == -1:
+            self.source.warnings.append(
+                "tot_magnetization = -1 holds the moment at -1, as since pw.x 7.0; earlier versions took it as unset"
+            )
+        if spins == 1:
+            if total:
+                raise Fault(keywords.line("tot_magnetization"), "tot_magnetization needs spin; set nspin = 2")
+            if keywords.line("starting_magnetization"):
+                self.source.warnings.append("starting_magnetization has no effect without nspin = 2")
+            return spins
+        given = self.by_species("starting_magnetization", labels)
+        if not given and total is None and "OCCUPATIONS" not in self.parsed.cards:
+            if keywords.get("calculation", str, "scf").lower() in ("bands", "nscf"):
+                return spins
+            raise Fault(keywords.line("nspin"), "spin needs a start; set starting_magnetization or tot_magnetization")
+        starts = {
+            label: given.get(label, 0.0) for label in labels if label in self.source.table["structure"]["species"]
+        }
+        if max(map(abs, starts.values())) > 1:  # since version 7.3 these are moments
+            moments = [starts[label] for label in self.source.table["structure"]["species"]]
+            self.put("structure.moments", "starting_magnetization", moments)
+        else:
+            self.put("spin.polarization", "starting_magnetization", starts)
+        self.put("spin.total_moment", "tot_magnetization", total)
+        return spins
+
+    def _occupations(self, spins: int) -> None:
+        keywords = self.keywords
+        kind, bands = self.choose("occupations", "fixed", _OCCUPATIONS), keywords.get("nbnd", int, 0) or None
+        self.put("occupations.bands", "nbnd", bands)
+        if kind == "tetrahedra":
+            self.put("occupations.diagonal", "occupations", [1, -1, 1])
+        if kind == "from_input":
+            self.put("occupations.values", "occupations", read_occupations(self.parsed, spins, bands))
+        elif "OCCUPATIONS" in self.parsed.cards:
+            self.source.warnings.append("the card OCCUPATIONS has no effect without occupations = 'from_input'")
+        if kind != "smearing":
+            self.put("occupations.smearing", "occupations", kind if kind.endswith("tetrahedra") else "none")
+            if keywords.get("degauss", float):
+                self.source.warnings.append("degauss has no effect without occupations = 'smearing'")
+            return
+        word = keywords.get("smearing", str, "gaussian").lower()
+        known = {spelling: name for name, spellings in _SMEARINGS.items() for spelling in spellings}
+        if word not in known:
+            raise Fault(keywords.line("smearing"), f"there is no smearing '{word}'; {suggestion(word, known)}")
+        self.put("occupations.smearing", "smearing", known[word])
+        if bands is None:  # pw.x's default count is part of its answer, even where it is too few
+            self.put("occupations.add_bands", "nbnd", False)
+        self.put("occupations.width", "degauss", f"{keywords.require('degauss', float)!r} Ry")

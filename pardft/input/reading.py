@@ -1,0 +1,218 @@
+"""From the user's files to one self-contained input."""
+
+import json
+import os
+import re
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from pardft.arrays import Table
+from pardft.crystal.elements import SYMBOLS, element_of
+from pardft.errors import InputError
+from pardft.input.pwx.physics import apply_exchange_keywords
+from pardft.input.pwx.reader import is_pwx_input, read_pwx
+from pardft.input.schema import Settings
+from pardft.input.source import Source, stored_source
+from pardft.input.structures import read_structure
+from pardft.pseudo.library import LIBRARY_PREFIX, VERSIONS, library_file, library_name
+from pardft.pseudo.read import SUFFIXES, parse_pseudopotential
+from pardft.registry import TASKS, task_named
+from pardft.storage.checkpoint import is_checkpoint, stored_geometry
+from pardft.text import decode, read_bytes, read_text
+from pardft.units import ANGSTROM
+
+
+def _parse(path: Path) -> Source:
+    if is_checkpoint(path):
+        return stored_source(path)
+    text = decode(read_bytes(path))
+    is_toml = path.name.lower().removesuffix(".txt").endswith(".toml")
+    if is_pwx_input(text):
+        return read_pwx(text, str(path))
+    if is_toml or re.search(r"^\s*(\[\s*structure\s*\]|structure\.\w+\s*=)", text, re.MULTILINE):
+        try:
+            return Source(str(path), tomllib.loads(text))
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path}: not valid TOML: {error}; correct that line (text needs plain quotes)") from None
+    return Source(str(path), {"structure": {"file": str(path)}})
+
+
+def _candidates(name: str, folder: Path) -> list[Path]:
+    """A relative path is tried from the working directory, then from the input's folder."""
+    path = Path(os.path.expanduser(name))
+    return list(dict.fromkeys([path, folder / path]))
+
+
+def _first_file(candidates: list[Path], what: str, remedy: str) -> Path:
+    for candidate in candidates:
+        if os.path.exists(candidate) and not os.path.isdir(candidate):
+            return candidate
+    raise InputError(f"{what} was not found (tried {', '.join(map(str, candidates))}); {remedy}")
+
+
+def _file_of_element(species: str, folders: list[Path]) -> Path | None:
+    """The one file that is named after the element, such as Si.upf or Si_ONCV_PBE-1.2.upf."""
+    pattern = re.compile(rf"{element_of(species)}([._-].*)?({'|'.join(map(re.escape, SUFFIXES))})(\.gz)?", re.I)
+    for folder in filter(os.path.isdir, folders):
+        found = sorted(name for name in os.listdir(folder) if pattern.fullmatch(name))
+        if len(found) > 1:
+            raise InputError(
+                f"{folder} has several files for {species} ({', '.join(found)}); name one in "
+                f"pseudopotentials.files.{species}"
+            )
+        if found:
+            return folder / found[0]
+    return None
+
+
+def _library_request(settings: Settings, species: str) -> tuple[str, int, str, float, bool]:
+    keys = settings.pseudopotentials
+    return (
+        element_of(species) or species,
+        keys.library or VERSIONS[-1],
+        settings.xc or "pbe",
+        settings.alpha,
+        keys.relativistic,
+    )
+
+
+def _is_outdated(source: Source, settings: Settings, species: str) -> bool:
+    """Whether a checkpoint's potential is from the library, but for other settings than those now given."""
+    name = source.pseudo_files[species][0]
+    return name.startswith(LIBRARY_PREFIX) and name != library_name(*_library_request(settings, species))
+
+
+def _from_library(source: Source, settings: Settings, species: str) -> None:
+    _, version, xc, *_ = request = _library_request(settings, species)
+    source.pseudo_files[species] = library_name(*request), library_file(*request)
+    source.set("pseudopotentials.library", version)
+    source.set("xc", xc)
+
+
+def _include_pseudopotentials(source: Source, folder: Path, pseudo_dir: Path | None) -> None:
+    settings = source.settings()
+    keys, labels = settings.pseudopotentials, dict.fromkeys(settings.structure.species or ())
+    in_input = [] if keys.directory is None else _candidates(keys.directory, folder)
+    folders = [pseudo_dir] if pseudo_dir else in_input
+    files = keys.files or {}
+    for unused in files.keys() - labels.keys() - set(map(element_of, labels)):
+        source.warnings.append(f"pseudopotentials.files names {unused}, which is not in the structure")
+    remedy = "say where it is with --pseudo-dir"
+    for species in labels:
+        if name := files.get(species) or files.get(element_of(species) or ""):
+            defaults = [Path(), folder, *(Path(d) for d in [os.environ.get("ESPRESSO_PSEUDO")] if d)]
+            candidates = [place / os.path.expanduser(name) for place in folders or defaults]
+            path: Path | None = _first_file(candidates, f"{source.name}: the pseudopotential {name}", remedy)
+        elif species in source.pseudo_files and not (folders or _is_outdated(source, settings, species)):
+            continue
+        elif not folders:
+            _from_library(source, settings, species)
+            continue
+        elif not (path := _file_of_element(species, folders)):
+            looked = f" in {' or '.join(map(str, folders))}"
+            raise InputError(
+                f"{source.name}: no pseudopotential for {species}{looked}; give a folder with --pseudo-dir, or set "
+                f"pseudopotentials.files.{species}"
+            )
+        assert path is not None
+        source.pseudo_files[species] = str(path), read_text(path)
+    for key in ("directory", "files"):
+        source.table.get("pseudopotentials", {}).pop(key, None)
+
+
+def fill_in(source: Source, keys: Table, origin: str) -> None:
+    """Take what a structure says, by dotted keys, as far as the input does not say otherwise."""
+    given = source.settings()
+    overruled = {
+        "structure.moments": given.spin.polarization is not None,
+        "structure.fixed_directions": source.has("structure.fixed_axes"),
+        "spin.total_moment": given.spin.polarized is False or given.occupations.values is not None,
+        "spin.polarized": source.has("structure.moments") or source.has("spin"),
+    }
+    for key, value in keys.items():
+        section = key.partition(".")[0]
+        is_for_another_task = section in TASKS and section != given.task
+        if not (source.has(key) or overruled.get(key) or is_for_another_task):
+            source.set(key, value)
+            if not key.startswith("structure.") and value is not True:
+                shown = "" if isinstance(value, list) else f" = {json.dumps(value)}"
+                source.notes.append(f"{key}{shown} comes from {origin}")
+
+
+def _include_structure(source: Source, folder: Path) -> None:
+    keys = source.settings().structure
+    if keys.file is None:
+        return
+    if any(part is not None for part in (keys.cell, keys.species, keys.positions, keys.fractional_positions)):
+        raise InputError(f"{source.where('structure.file')}: give a file, or cell, species and positions; not both")
+    path = _first_file(_candidates(keys.file, folder), f"{source.name}: the structure file", "correct structure.file")
+    del source.table["structure"]["file"]
+    source.libraries |= {"ase"}
+    fill_in(source, read_structure(path, source.notes, source.warnings), str(path))
+
+
+def take_geometry(source: Source, path: Path) -> None:
+    """Put the atoms where a checkpoint has them. Directions along which they are fixed follow the cell."""
+    keys, (cell, positions) = source.settings().structure, stored_geometry(path)
+    if keys.fixed_directions is not None and keys.cell is not None:
+        atoms, directions = keys.fixed_directions[:, :1], keys.fixed_directions[:, 1:]
+        turned = directions @ np.linalg.solve(cell, keys.cell).T
+        source.set("structure.fixed_directions", np.hstack([atoms, turned]).tolist())
+    source.set("structure.cell", (cell / ANGSTROM).tolist())
+    source.set("structure.positions", (positions / ANGSTROM).tolist())
+
+
+def _go_on_from_moved_atoms(source: Source, path: Path) -> None:
+    """Another task on the checkpoint of a relaxation or of dynamics is meant for the atoms as they were left."""
+    earlier = stored_source(path)
+    stored, name, task = earlier.table, earlier.task_name, task_named(earlier.task_name)
+    places = ("cell", "positions", "fractional_positions")
+    untouched = all(source.table["structure"].get(key) == stored["structure"].get(key) for key in places)
+    if task.moves_atoms and source.task_name != name and untouched:
+        take_geometry(source, path)
+        for key in filter(source.has, task.not_handed_on):
+            source.set(key, None)
+        source.notes.append(f"the structure is the last one of the task {name} in {path}")
+
+
+def complete(source: Source, folder: Path, pseudo_dir: Path | None = None) -> Source:
+    """With the structure and the pseudopotentials inside it, so that it needs no other file."""
+    _include_structure(source, folder)
+    settings = source.settings()
+    # Diffraction needs only the elements, but a label such as Cup or X1 leaves its element to the file.
+    needs_the_elements = settings.pseudopotentials.files and not _labels_are_plain(settings)
+    if task_named(settings.task).has_electrons or needs_the_elements:
+        _include_pseudopotentials(source, folder, pseudo_dir)
+    if source.directives.prefix:
+        made_for = (parse_pseudopotential(text, name).functional for name, text in source.pseudo_files.values())
+        apply_exchange_keywords(source, source.settings().xc or next(filter(None, made_for), "pbe"))
+    return source
+
+
+def _labels_are_plain(settings: Settings) -> bool:
+    return all(re.match("[A-Za-z]*", label)[0] in SYMBOLS[1:] for label in settings.structure.species or ())  # type: ignore[index]
+
+
+def read_input(
+    path: Path, overrides: Iterable[str | tuple[str, object]], pseudo_dir: Path | None, continued: Path | None = None
+) -> Source:
+    """An override is `KEY=VALUE`, or a dotted key with its value.
+
+    If the checkpoint that is to be `continued` exists, its version of the library serves in place of the newest.
+    """
+    source = _parse(path)
+    for override in overrides:
+        if isinstance(override, str):
+            source.override(override)
+        else:
+            source.replace(*override, f"the setting {override[0]}")
+    if continued and is_checkpoint(continued) and source.settings().pseudopotentials.library is None:
+        source.set(
+            "pseudopotentials.library", stored_source(continued).table.get("pseudopotentials", {}).get("library")
+        )
+    if is_checkpoint(path):
+        _go_on_from_moved_atoms(source, path)
+    return complete(source, path.parent, pseudo_dir)

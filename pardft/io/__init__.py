@@ -1,1 +1,0 @@
-"""Inputs, results and checkpoints."""

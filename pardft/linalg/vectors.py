@@ -1,0 +1,117 @@
+"""Blocks of vectors whose components are spread over ranks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from pardft.arrays import Array, as_real
+from pardft.kernels import kernels
+from pardft.parallel.comm import Comm
+from pardft.timing import timed
+
+SINGLE, DOUBLE = np.dtype(np.complex64), np.dtype(np.complex128)
+
+
+class VectorSpace(Protocol):
+    """An orthonormal basis, of which each rank of `comm` has a share."""
+
+    comm: Comm
+    real: bool  # whether the real and imaginary parts of a coefficient are two real components
+
+    def __len__(self) -> int:
+        """The number of coefficients on this rank."""
+
+
+@dataclass(frozen=True, eq=False)
+class Vectors:
+    """Every rank has its share of the coefficients of all vectors.
+
+    Methods that return numbers are collective over the basis's ranks. Slices are views.
+    """
+
+    basis: VectorSpace
+    coefficients: Array  # (vectors, this rank's share), SINGLE or DOUBLE
+
+    @classmethod
+    def empty(cls, basis: VectorSpace, count: int, precision: DTypeLike) -> Self:
+        return cls(basis, np.empty((count, len(basis)), precision))
+
+    @classmethod
+    def zeros(cls, basis: VectorSpace, count: int, precision: DTypeLike) -> Self:
+        return cls(basis, np.zeros((count, len(basis)), precision))
+
+    def _with(self, coefficients: Array) -> Self:
+        return type(self)(self.basis, coefficients)
+
+    def __len__(self) -> int:
+        return len(self.coefficients)
+
+    def __getitem__(self, which: slice | Array) -> Self:
+        return self._with(self.coefficients[which])
+
+    def __setitem__(self, which: slice | Array, other: Vectors) -> None:
+        self.coefficients[which] = other.coefficients
+
+    @property
+    def precision(self) -> np.dtype:
+        return self.coefficients.dtype
+
+    @property
+    def _rows(self) -> Array:
+        return as_real(self.coefficients) if self.basis.real else self.coefficients
+
+    def empty_like(self) -> Self:
+        return self.empty(self.basis, len(self), self.precision)
+
+    def copy(self, precision: DTypeLike | None = None) -> Self:
+        return self._with(self.coefficients.astype(precision or self.precision))
+
+    def astype(self, precision: DTypeLike) -> Self:
+        """A copy only if the precision differs."""
+        return self._with(self.coefficients.astype(precision, copy=False))
+
+    def times(self, factors: Array) -> Self:
+        """With a factor for each component (n,), or for each vector (vectors, 1)."""
+        return self._with(self.coefficients * factors.astype(self.precision))
+
+    @timed("dense algebra")
+    def inner(self, other: Vectors) -> Array:
+        """The matrix ⟨self_i|other_j⟩ of plain inner products, with no overlap operator between."""
+        return self.basis.comm.sum(kernels.inner_products(self._rows, other._rows))
+
+    @timed("dense algebra")
+    def combine(self, matrix: Array, out: Self | None = None, add: bool = False) -> Self:
+        """The vectors Σ_i self_i matrix_ij, written or added to `out` if that is given."""
+        out = self.empty(self.basis, matrix.shape[1], self.precision) if out is None else out
+        kernels.combine(self._rows, np.ascontiguousarray(matrix, self._rows.dtype), out._rows, add)
+        return out
+
+    def add(self, other: Vectors, factors: Array | None = None) -> None:
+        """Add the other vectors, each times a real factor, in place."""
+        mine, others = as_real(self.coefficients), as_real(other.coefficients)
+        mine += others if factors is None else others * factors[:, None].astype(others.dtype)
+
+    def expectation(self, diagonal: Array) -> Array:
+        """⟨x|diagonal|x⟩ of each vector, for an operator that is diagonal in the basis."""
+        rows = as_real(self.coefficients)
+        return self.basis.comm.sum((rows * rows) @ np.repeat(diagonal, 2).astype(rows.dtype)).astype(float)
+
+    def products(self, other: Vectors) -> Array:
+        """Re ⟨self_i|other_i⟩."""
+        return self.basis.comm.sum(np.vecdot(as_real(self.coefficients), as_real(other.coefficients)))
+
+    def normalized(self) -> Self:
+        rows = as_real(self.coefficients) / np.sqrt(self.products(self) + 1e-30)[:, None]
+        return self._with(rows.view(self.precision))
+
+    def orthonormalized(self, images: Vectors | None = None) -> Self:
+        """By Gram and Schmidt, through Cholesky's factors; for vectors that are far from dependent.
+
+        `images` are the vectors times an overlap operator S, if they are to be orthonormal under that.
+        """
+        overlap = self.inner(self if images is None else images)
+        return self.combine(self.basis.comm.decide(lambda: np.linalg.inv(np.linalg.cholesky(overlap)).conj().T))

@@ -1,0 +1,1 @@
+"""Spherical harmonics, radial transforms, simplices and automatic differentiation."""

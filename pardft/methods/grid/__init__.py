@@ -1,0 +1,1 @@
+"""Pseudopotentials, with densities and potentials on an FFT grid."""

@@ -1,0 +1,94 @@
+"""Where the self-consistent field starts: overlapping atoms."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from pardft.crystal.structure import Structure
+from pardft.fields.density import Density, values_of
+from pardft.fields.field import Field
+from pardft.fields.superposition import Superposition
+from pardft.linalg.vectors import SINGLE
+from pardft.methods.grid.problem import KohnSham
+from pardft.methods.grid.system import System
+from pardft.model.model import Model
+from pardft.pseudo.formfactors import FormFactors
+from pardft.spaces.planewave.basis import Basis
+from pardft.spaces.planewave.centred import CentredFunctions
+from pardft.spaces.planewave.orbitals import Orbitals
+from pardft.timing import timed
+
+# Without noise, a state of a symmetry that no atomic orbital has would never be found.
+_NOISE = 0.02
+_VANISHED = 0.02  # of the starting magnetisation; a weak magnet such as nickel keeps a fifth
+
+
+def with_electron_count(model: Model, density: Field) -> Field:
+    """Scaled to the model's number of electrons."""
+    return Field(density.grid, density.coefficients * (model.electrons / density.integrals()[0]))
+
+
+def atomic_density(system: System) -> Field:
+    """The atoms' valence densities, each polarised evenly to its starting moment."""
+    model, density = system.model, system.atoms.field()
+    if model.moments is not None:
+        moments, charges = model.moments, model.ionic_charges
+        if model.total_moment is not None:
+            moments = moments + (model.total_moment - moments.sum()) * charges / charges.sum()
+        magnetization = system.atoms.field(np.clip(moments / charges, -1, 1))
+        density = Field(density.grid, np.vstack([density.coefficients, magnetization.coefficients]))
+    return with_electron_count(model, density)
+
+
+def has_lost_its_moments(system: System, stored: Field) -> bool:
+    """Whether a stored magnetisation has nothing left of the starting moments. It would never find them again."""
+    start = Field(system.grid, atomic_density(system).coefficients[1:])
+    left = start.dot(Field(system.grid, stored.coefficients[1:]))
+    return system.space.ranks.world.broadcast(bool(left < _VANISHED * start.dot(start)))
+
+
+def rebonded(problem: KohnSham, old: Structure, stored: Density, same_state: bool) -> Density:
+    """The problem's atoms plus the bonds of an `old` structure, whose density is `stored` on the same grid.
+
+    Magnets and Hubbard shells have many self-consistent states. The stored one is followed if it is to be the
+    `same_state`; otherwise the model's starting moments and the free atoms' shells decide.
+    """
+    system, model, grid = problem.system, problem.model, problem.space.grid
+    rows = stored.field.coefficients * old.volume / model.structure.volume
+    old_places = replace(model.structure, positions=old.fractional @ model.structure.cell)
+    old_atoms = Superposition(grid.moved(old_places), system.atoms.functions).field()
+    density = atomic_density(system).coefficients
+    charged_alike = Field(grid, rows).integrals()[0] / old_atoms.integrals()[0]  # so that the bonds are neutral
+    density[0] += (rows[0] - charged_alike * old_atoms.scalar) * (rows[0] != 0)
+    parts = {}
+    if same_state and len(rows) == len(density):
+        density[1:] = rows[1:]
+        for name, template in problem.metric().parts.items():
+            part = stored.parts.get(name)
+            stays_behind = isinstance(part, Field) and not old.is_like(model.structure)  # matrices go with their atoms
+            if part is not None and not stays_behind and values_of(part).shape == values_of(template).shape:
+                parts[name] = part
+    return problem.symmetric(Density(with_electron_count(model, Field(grid, density)), parts))
+
+
+@timed("starting orbitals")
+def atomic_orbitals(basis: Basis, species: Mapping[str, FormFactors], bands: int) -> Orbitals:
+    """All atomic orbitals, and random functions if that makes fewer than `bands`."""
+    functions = CentredFunctions(basis, {label: factors.orbitals for label, factors in species.items()})
+    guess = Orbitals.random(basis, range(max(bands, len(functions))), SINGLE)
+    first = 0
+    for _, block in functions.each_block(SINGLE):
+        rows, block = slice(first, first + len(block)), block.normalized()
+        block.add(guess[rows], np.full(len(block), _NOISE))
+        guess[rows], first = block, rows.stop
+    return guess
+
+
+def with_more_bands(orbitals: Orbitals, bands: int) -> Orbitals:
+    """The orbitals, followed by random functions up to `bands`."""
+    if len(orbitals) >= bands:
+        return orbitals
+    guess = Orbitals.random(orbitals.basis, range(bands, 2 * bands), orbitals.precision)
+    guess[: len(orbitals)] = orbitals
+    return guess

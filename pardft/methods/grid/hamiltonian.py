@@ -1,0 +1,86 @@
+"""The Kohn-Sham Hamiltonian, as something that acts on orbitals."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from pardft.arrays import Array
+from pardft.fields.density import Density, Potential
+from pardft.fields.field import Field
+from pardft.linalg.vectors import DOUBLE, SINGLE
+from pardft.methods.grid.terms.term import Diagonal, Term
+from pardft.scf.accuracy import SINGLE_PRECISION_LIMIT
+from pardft.solvers.eigenproblem import Eigenproblem
+from pardft.spaces.planewave.basis import Basis
+from pardft.spaces.planewave.multiplier import Multiplier
+from pardft.spaces.planewave.orbitals import Action, Orbitals, kinetic_preconditioner
+from pardft.spaces.planewave.space import PlaneWaves
+
+
+def precision_for(accuracy: float) -> np.dtype:
+    """That in which levels can be found to this accuracy, in hartree."""
+    return SINGLE if accuracy > SINGLE_PRECISION_LIMIT else DOUBLE
+
+
+class Hamiltonian:
+    """H for one density. It acts in single precision, and in double too if that is the `precision`.
+
+    Making one is collective over all ranks.
+    """
+
+    def __init__(self, space: PlaneWaves, terms: Sequence[Term], density: Density, precision: np.dtype) -> None:
+        self.precision, self.density_energy = precision, 0.0
+        self.potential = Potential(Field.zero(space.grid, space.spin.density_components))
+        for term in terms:
+            energy, potential = term.potential(density)
+            self.density_energy += energy
+            if potential is not None:
+                self.potential += potential
+        self._local = Multiplier(space.smooth, self.potential.field.coefficients, precision)
+        prepared = [term.prepare(self.potential, precision) for term in terms]
+        self._operators = [operators for operators in prepared if operators is not None]
+
+    def resolves(self, accuracy: float) -> bool:
+        return self.precision in (DOUBLE, precision_for(accuracy))
+
+    def at(self, basis: Basis, spin: int, more: Sequence[Action] = ()) -> "BlochHamiltonian":
+        """H for one k-point and spin, with `more` operators added."""
+        return BlochHamiltonian(basis, spin, self._local, [*(make(basis, spin) for make in self._operators), *more])
+
+
+class BlochHamiltonian(Eigenproblem[Orbitals]):
+    """The Hamiltonian of one k-point and spin."""
+
+    def __init__(self, basis: Basis, spin: int, local: Multiplier, operators: Sequence[Diagonal | Action]) -> None:
+        self.basis, self.spin, self._local = basis, spin, local
+        self._diagonal = sum((op.values for op in operators if isinstance(op, Diagonal)), 0 * basis.column_kinetic)
+        self._actions = [op for op in operators if not isinstance(op, Diagonal)]
+
+    def apply(self, x: Orbitals, hx: Orbitals, sx: Orbitals) -> None:
+        self._local.apply(self.spin, x, hx, self._diagonal)
+        for action in self._actions:
+            action(x, hx)
+
+    def times(self, orbitals: Orbitals) -> Orbitals:
+        """H ψ."""
+        result = orbitals.empty_like()
+        self.apply(orbitals, result, orbitals)
+        return result
+
+    def without_local_potential(self, orbitals: Orbitals) -> Orbitals:
+        """The part of H ψ that depends on k."""
+        result = orbitals.times(self.basis.own_share(self._diagonal))
+        for action in self._actions:
+            action(orbitals, result)
+        return result
+
+    def overlap(self, x: Orbitals) -> Orbitals:
+        return x
+
+    def preconditioner(self, x: Orbitals) -> Callable[[Orbitals, Array], Array]:
+        # Half the kinetic energy takes fewer steps than the whole, which Teter, Payne and Allan use.
+        return kinetic_preconditioner(self.basis, x.expectation(self.basis.kinetic) / 2)
+
+    def random(self, numbers: range, precision: DTypeLike) -> Orbitals:
+        return Orbitals.random(self.basis, numbers, precision)

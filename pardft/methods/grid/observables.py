@@ -1,0 +1,116 @@
+"""What is computed from the final orbitals, always in double precision."""
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.fields.density import Density
+from pardft.fields.field import Field
+from pardft.linalg.vectors import DOUBLE
+from pardft.methods.grid.solution import Solution
+from pardft.methods.grid.terms.boundaries import OpenBoundaries
+from pardft.methods.grid.terms.term import Electrons
+from pardft.scf.occupations import band_gap
+from pardft.spaces.planewave.ensemble import asymmetry
+from pardft.spaces.planewave.space import occupied
+from pardft.timing import timed
+
+_LARGEST_ASYMMETRY = 0.01  # an unconverged eigensolver causes far less
+_OUTER_SHELL = 0.04  # of the cutoff; thin, but with plane waves in it even in a small cell
+
+
+@dataclass(frozen=True, eq=False)
+class Observables:
+    """Hartree atomic units."""
+
+    energies: dict[str, float]  # by term, with -TS as `smearing`
+    free_energy: float
+    energy: float  # extrapolated to zero smearing
+    forces: Array
+    drift: Array  # the mean force, which comes from the grid alone and has been taken off
+    stress: Array
+    band_gap: float | None
+    moments: tuple[float, float] | None  # total and absolute
+    density: Density  # of the orbitals
+    electrostatic: Field  # the local potential without exchange and correlation
+    dipole: Array | None  # if a direction is open
+
+    @property
+    def pressure(self) -> float:
+        return float(-np.trace(self.stress) / 3)
+
+
+def magnetic_moments(density: Field) -> tuple[float, float] | None:
+    """∫ m and ∫ |m|, with spin."""
+    if len(density.coefficients) == 1:
+        return None
+    magnetization = density.grid.to_real(density.coefficients[1])
+    return density.grid.integrate(magnetization), density.grid.integrate(np.abs(magnetization))
+
+
+def pulay_stress(solution: Solution) -> float:
+    """A rough estimate of the tension that comes from the finite cutoff. Collective.
+
+    It is -(2 E_cut / 3Ω) dE/dE_cut (Francis and Payne, J. Phys.: Condens. Matter 2, 4395 (1990)), and the last plane
+    waves have lowered the energy by about their own kinetic energy.
+    """
+    space, gain = solution.problem.space, 0.0
+    for channel, orbitals in solution.orbitals.items():
+        kinetic = orbitals.basis.kinetic
+        outer = kinetic * (kinetic > (1 - _OUTER_SHELL) * space.cutoff)
+        gain += orbitals.momentum_distribution(solution.filling.weights[channel]) @ outer
+    return float(2 * space.ranks.world.sum(gain) / (3 * _OUTER_SHELL * space.grid.structure.volume))
+
+
+@timed("symmetry")
+def breaks_symmetry(solution: Solution) -> bool:
+    """Whether degenerate states are filled unequally, so that the symmetrised result is a mixture's. Collective."""
+    model, space, fractions = solution.problem.model, solution.problem.space, solution.filling.fractions
+    if len(space.symmetry) == 1 or (model.free_occupations and not model.functional.exact):  # then the levels decide
+        return False
+    found = [asymmetry(block, fractions[c], space.symmetry) for c, block in solution.orbitals.items() if len(block)]
+    return bool(space.ranks.world.max(max(found, default=0.0)) > _LARGEST_ASYMMETRY)
+
+
+@timed("forces and stress")
+def observe(solution: Solution) -> Observables:
+    """Evaluate the Kohn-Sham functional for the orbitals, which are made orthonormal to double precision."""
+    problem, orbitals, filling = solution.problem, solution.orbitals, solution.filling
+    model, symmetry, input_potential = problem.model, problem.space.symmetry, solution.state.potential
+    assert input_potential is not None
+    orbitals.replace_each(lambda block: block.astype(DOUBLE).orthonormalized())
+    (density,) = problem.densities(orbitals, filling.weights[None])
+    electrons = Electrons(density, occupied(orbitals, filling.weights), filling.fractions)
+    parts = {term: term.contribution(electrons) for term in problem.terms}
+    potentials = {term: part.potential for term, part in parts.items() if part.potential is not None}
+
+    # What is left of self-consistency acts on the density as it follows the atoms: Chan, Bohnen and Ho,
+    # Phys. Rev. B 47, 4771 (1993).
+    forces = problem.system.atoms.forces(sum(potentials.values(), -input_potential.field))
+    for part in parts.values():
+        forces += part.forces
+    forces = symmetry.average_forces(model.structure, forces)
+    stress = symmetry.average_tensor(model.structure, np.sum([part.stress for part in parts.values()], axis=0))
+
+    energies = {term.name: float(part.energy) for term, part in parts.items()}
+    if model.smearing:
+        energies["smearing"] = filling.smearing_energy
+    free_energy = sum(energies.values())
+    boundaries = problem.find(OpenBoundaries)
+    return Observables(
+        energies=energies,
+        free_energy=free_energy,
+        # F = E₀ + c width^order, and -TS = width dF/dwidth.
+        energy=free_energy - filling.smearing_energy / (model.smearing.order if model.smearing else 1),
+        forces=forces - forces.mean(axis=0),
+        drift=forces.mean(axis=0),
+        stress=stress,
+        band_gap=band_gap(solution.levels, filling, problem.space.kpoints.weights),
+        moments=magnetic_moments(density.field),
+        density=density,
+        electrostatic=reduce(add, (field for term, field in potentials.items() if term.is_electrostatic)),
+        dipole=boundaries.dipole(density.field) if boundaries else None,
+    )

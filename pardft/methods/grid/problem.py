@@ -1,0 +1,62 @@
+"""The Kohn-Sham energy of a system, as the sum of its terms."""
+
+from collections.abc import Mapping
+from pkgutil import resolve_name
+from typing import TypeVar
+
+from pardft.arrays import Array
+from pardft.fields.density import Density
+from pardft.methods.grid import terms
+from pardft.methods.grid.system import System
+from pardft.methods.grid.terms.term import Term
+from pardft.model.model import Model
+from pardft.scf.mixing import density_metric
+from pardft.spaces.planewave.orbitals import Channel, Orbitals
+from pardft.timing import timed
+
+T = TypeVar("T", bound=Term)
+
+
+def terms_of(model: Model) -> list[type[Term]]:
+    """Those of the registered terms that the model has."""
+    kinds = (resolve_name(f"{terms.__name__}.{name}") for name in terms.TERMS)
+    return [kind for kind in kinds if kind.is_in(model)]
+
+
+class KohnSham:
+    """`parts` are what the terms depend on besides the density."""
+
+    @timed("set-up")
+    def __init__(self, system: System) -> None:
+        self.system, self.model, self.space = system, system.model, system.space
+        self.terms = [kind(system) for kind in terms_of(system.model)]
+        self.parts = [part for term in self.terms for part in term.parts]
+
+    def find(self, kind: type[T]) -> T | None:
+        return next((term for term in self.terms if isinstance(term, kind)), None)
+
+    def completed(self, density: Density) -> Density:
+        """With exactly this problem's parts. Those that it lacks are guessed."""
+        known = density.parts
+        parts = {p.name: known[p.name] if p.name in known else p.guess(density.field) for p in self.parts}
+        return Density(density.field, parts)
+
+    def symmetric(self, density: Density) -> Density:
+        """The symmetric part of a density that may lack some of its parts. Collective."""
+        parts = {p.name: p.symmetric(density.parts[p.name]) for p in self.parts if p.name in density.parts}
+        return Density(self.space.symmetric(density.field), parts)
+
+    def metric(self) -> Density:
+        """The weights of |residual|² that estimate the error in the energy."""
+        field = density_metric(self.space.grid, self.model.spin.density_components)
+        return Density(field, {part.name: part.metric() for part in self.parts})
+
+    @timed("density")
+    def densities(self, orbitals: Mapping[Channel, Orbitals], weights: Array) -> list[Density]:
+        """Σ weight |ψ|², symmetrised, for each set of weights (sets, spins, k-points, bands). Collective.
+
+        Only the first has the further parts.
+        """
+        first, *others = self.space.squares(orbitals, weights)
+        parts = {part.name: part.measure(orbitals, weights[0]) for part in self.parts}
+        return [Density(first, parts), *map(Density, others)]

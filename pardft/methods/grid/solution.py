@@ -1,0 +1,113 @@
+"""A problem with its electrons: iterating them, and how they follow when the atoms move or the basis changes."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.crystal.structure import Structure
+from pardft.fields.density import Density
+from pardft.fields.field import Field
+from pardft.linalg.vectors import SINGLE
+from pardft.methods.grid.extrapolation import REMEMBERED, Snapshot, extrapolated_orbitals, extrapolation_factors
+from pardft.methods.grid.guess import atomic_density, rebonded, with_electron_count
+from pardft.methods.grid.hybrid import hybrid_field
+from pardft.methods.grid.problem import KohnSham
+from pardft.methods.grid.terms.exchange import ExactExchange
+from pardft.methods.grid.wavefunctions import GridMethod, Wavefunctions
+from pardft.parallel.stop import StopRequest
+from pardft.scf.loop import self_consistent_field
+from pardft.scf.mixing import Mixer
+from pardft.scf.occupations import Filling
+from pardft.scf.state import State
+from pardft.spaces.planewave.transfer import fetch, transferred
+from pardft.timing import timed
+
+_ERROR_OF_A_MOVE = 1e-2  # hartree/bohr², a low guess at the first error over the squared unforeseen displacement
+
+
+def _of_atoms(problem: KohnSham) -> Density:
+    return problem.completed(Density(atomic_density(problem.system)))
+
+
+class Solution:
+    """It starts from the free atoms, unless it is told to `start_from` something better."""
+
+    def __init__(self, problem: KohnSham, mixer: Mixer) -> None:
+        self.problem, self.mixer = problem, mixer
+        self.state = State(_of_atoms(problem), problem.system.discretization.bands)
+        self.orbitals = Wavefunctions()
+        self._past: list[Snapshot] = []
+
+    def start_from(self, state: State, orbitals: Wavefunctions) -> None:
+        """Whatever the density or the orbitals lack is guessed. Collective."""
+        self.state, self.orbitals = replace(state, density=self.problem.completed(state.density)), orbitals
+
+    @property
+    def filling(self) -> Filling:
+        """After an iteration."""
+        assert self.state.filling is not None
+        return self.state.filling
+
+    @property
+    def levels(self) -> Array:
+        """(spins, k-points, bands), after an iteration."""
+        assert self.state.levels is not None
+        return self.state.levels
+
+    def iterate(self, tolerance: float, stop: StopRequest | None = None) -> Iterator[State]:
+        """Yield the new `state` after each iteration, until the energy is within `tolerance` or a stop is requested."""
+        method, exchange = GridMethod(self.problem, self.orbitals), self.problem.find(ExactExchange)
+        if exchange:
+            states = hybrid_field(method, exchange, self.state, self.mixer, tolerance, stop)
+        else:
+            states = self_consistent_field(method, self.state, self.mixer, tolerance, stop)
+        for state in states:
+            self.state = state
+            yield state
+
+    @timed("extrapolation")
+    def move(self, structure: Structure) -> None:
+        """Go on to a nearby structure of the same symmetry, with extrapolated density and orbitals."""
+        old, state = self.problem, self.state
+        latest = Snapshot(
+            old.model.structure,
+            (state.density - _of_atoms(old)).packed,
+            {channel: self.orbitals.take(channel).astype(SINGLE).coefficients for channel in old.space.bases},
+        )
+        past = [latest, *self._past]
+        self._past = past[: REMEMBERED - 1]
+        geometries = [then.structure for then in past]
+        factors, missed = old.space.ranks.world.decide(lambda: extrapolation_factors(geometries, structure))
+
+        self.problem = problem = KohnSham(old.system.moved(structure))
+        self.mixer.move_to(problem.metric())
+        for channel, basis in problem.space.bases.items():
+            self.orbitals.put(channel, extrapolated_orbitals(basis, [then.orbitals[channel] for then in past], factors))
+        atoms = _of_atoms(problem)
+        density = atoms.unpacked(atoms.packed + sum(f * then.bonds for f, then in zip(factors, past, strict=True)))
+        density = density.with_field(with_electron_count(problem.model, density.field))
+        error = max(_ERROR_OF_A_MOVE * missed, state.error)
+        self.state = State(density, state.bands, error=error, filling=state.filling)
+
+    @timed("extrapolation")
+    def take_over(self, other: "Solution") -> None:
+        """Start from the same state of the same atoms on another basis. The other solution loses its orbitals."""
+        old, space, limits = other.problem.space, self.problem.space, self.problem.system.discretization
+        bands = limits.bands
+        if self.problem.model.free_occupations:
+            bands = max(bands, min(other.state.bands, limits.most_bands))
+        orbitals = Wavefunctions()
+        for channel in list(other.orbitals):
+            block, basis = other.orbitals.take(channel), space.bases.get(channel)
+            if basis is None or space.ranks is not old.ranks or basis.real != block.basis.real:
+                continue
+            if np.allclose(basis.k, block.basis.k, atol=1e-9):
+                orbitals.put(channel, transferred(block[:bands].astype(SINGLE), basis))
+
+        density, grid = other.state.density, old.grid
+        rows = fetch(grid.comm, grid.sphere, grid.local, density.field.coefficients, space.grid.miller, real=True)
+        matrices = {name: part for name, part in density.parts.items() if not isinstance(part, Field)}
+        stored = Density(Field(space.grid, rows), matrices)
+        self.start_from(State(rebonded(self.problem, grid.structure, stored, same_state=True), bands), orbitals)

@@ -1,0 +1,14 @@
+"""One module for each term of the energy. A line here registers it; the log lists the terms in this order."""
+
+TERMS = (
+    "kinetic:Kinetic",
+    "local:LocalPseudopotential",
+    "nonlocal_potential:NonlocalPseudopotential",
+    "hartree:Hartree",
+    "xc:ExchangeCorrelation",
+    "exchange:ExactExchange",
+    "hubbard:Hubbard",
+    "ewald:Ewald",
+    "boundaries:OpenBoundaries",
+    "dispersion:Dispersion",
+)

@@ -1,0 +1,180 @@
+"""DFT+U: E = Σ (U/2) Tr(n - n²) over shells and spins. Dudarev et al., Phys. Rev. B 57, 1505 (1998).
+
+The occupations n are those of atomic orbitals, by default Löwdin's. Those depend on where all atoms are, which enters
+the forces as in Timrov et al., Phys. Rev. B 102, 235159 (2020).
+"""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.fields.density import Density, Part, Potential
+from pardft.fields.field import Field
+from pardft.linalg.vectors import DOUBLE
+from pardft.maths.harmonics import rotation_matrix
+from pardft.methods.grid.system import System
+from pardft.methods.grid.terms.term import Contribution, DensityPart, Electrons, Operators, Term
+from pardft.model.model import Model
+from pardft.spaces.planewave.basis import Basis
+from pardft.spaces.planewave.centred import Site
+from pardft.spaces.planewave.lowdin import AtomicOrbitals, atomic_shells
+from pardft.spaces.planewave.orbitals import Channel, Orbitals
+from pardft.spaces.planewave.projectors import Separable, StoredProjectors
+from pardft.spaces.planewave.space import occupied
+from pardft.timing import timed
+
+
+class HubbardOccupations(DensityPart):
+    """The electrons (spins, entries) of each spin, or of both if there is no spin, one shell's matrix after another."""
+
+    name = "matrices"
+
+    def __init__(self, system: System) -> None:
+        self.system, chosen = system, system.model.hubbard
+        assert chosen is not None
+        structure, self.orthogonal = system.model.structure, chosen.orthogonal
+        every = atomic_shells(structure, system.species)
+        self.shells = [shell for shell in every if (structure.species[shell.atom], shell.label) in chosen.strengths]
+        self._kinds = [(structure.species[shell.atom], shell.label) for shell in self.shells]
+        self.rows = np.concatenate([np.arange(shell.rows.start, shell.rows.stop) for shell in self.shells])
+        sizes = [2 * shell.l + 1 for shell in self.shells]
+        shell_of_row = np.repeat(np.arange(len(sizes)), sizes)
+        self.entries = np.nonzero(shell_of_row[:, None] == shell_of_row)  # in the matrix between all chosen functions
+        self.strengths = np.repeat([chosen.strengths[kind] for kind in self._kinds], np.square(sizes))
+        self._ends = np.cumsum(np.square(sizes))
+        self._kept: dict[Basis, Orbitals | None] = dict.fromkeys(system.space.bases.values())
+
+    def by_shell(self, matrices: Array) -> list[Array]:
+        """Views (spins, 2l + 1, 2l + 1)."""
+        parts = np.split(matrices, self._ends[:-1], axis=1)
+        return [part.reshape(len(part), 2 * s.l + 1, -1) for part, s in zip(parts, self.shells, strict=True)]
+
+    def as_matrix(self, entries: Array) -> Array:
+        """Between all the chosen functions."""
+        matrix = np.zeros((len(self.rows),) * 2, entries.dtype)
+        matrix[self.entries] = entries
+        return matrix
+
+    def mixture(self, atomic: AtomicOrbitals) -> Array:
+        """The chosen functions in terms of all atomic orbitals."""
+        return (atomic.inverse_root if self.orthogonal else np.eye(len(atomic.functions)))[:, self.rows]
+
+    @timed("hubbard")
+    def projectors(self, basis: Basis) -> StoredProjectors:
+        """Kept for the bases of the ground state, and made anew for any other."""
+        functions = self._kept.get(basis)
+        if functions is None:
+            atomic = AtomicOrbitals(basis, self.system.species)
+            functions = atomic.functions.combine(self.mixture(atomic))
+            if basis in self._kept:
+                self._kept[basis] = functions
+        return StoredProjectors(functions)
+
+    def _zeros(self) -> Array:
+        return np.zeros((self.system.model.spin.channels, len(self.strengths)))
+
+    def guess(self, density: Field) -> Array:
+        """The free atoms' electrons, spread evenly; on an atom with a moment, one spin is filled first."""
+        matrices, moments = self._zeros(), self.system.model.moments
+        for shell, block in zip(self.shells, self.by_shell(matrices), strict=True):
+            each = shell.occupation / (2 * shell.l + 1)
+            by_spin = [each]
+            if moments is not None:
+                excess = np.sign(moments[shell.atom]) * (min(each, 1) - each / 2)
+                by_spin = [each / 2 + excess, each / 2 - excess]
+            block[:] = np.multiply.outer(by_spin, np.eye(2 * shell.l + 1))
+        return matrices
+
+    @timed("hubbard")
+    def measure(self, orbitals: Mapping[Channel, Orbitals], weights: Array) -> Array:
+        ranks, matrices = self.system.space.ranks, self._zeros()
+        if not self.system.space.symmetry.has_time_reversal:
+            raise NotImplementedError("without time reversal, the occupations of Hubbard shells are complex")
+        for channel, (block, own_weights) in occupied(orbitals, weights).items():
+            projections = self.projectors(block.basis).project(block.astype(DOUBLE))
+            # -k adds the complex conjugate.
+            matrices[channel.spin] += ((projections * own_weights) @ projections.conj().T).real[self.entries]
+        return ranks.world.broadcast(self.symmetric(ranks.k.sum(matrices)))
+
+    def symmetric(self, part: Part) -> Array:
+        structure, matrices = self.system.model.structure, np.array(part)
+        blocks = self.by_shell(matrices)
+        for kind in dict.fromkeys(self._kinds):
+            alike = {self.shells[i].atom: blocks[i] for i, own in enumerate(self._kinds) if own == kind}
+            table = np.zeros((len(structure.species), *next(iter(alike.values())).shape))
+            table[list(alike)] = list(alike.values())
+            table = self.system.space.symmetry.average_on_atoms(structure, table, partial(_rotated, table))
+            for atom, block in alike.items():
+                block[:] = table[atom]
+        return matrices
+
+    def metric(self) -> Array:
+        """The quadratic part of the energy."""
+        return self._zeros() + self.strengths / (2 * self.system.model.spin.band_capacity)
+
+
+class Hubbard(Term):
+    name = "hubbard"
+
+    @classmethod
+    def is_in(cls, model: Model) -> bool:
+        return model.hubbard is not None
+
+    @classmethod
+    def obstacle_to_response(cls, model: Model) -> str:
+        return "DFT+U"
+
+    def __init__(self, system: System) -> None:
+        self.system, self.occupations = system, HubbardOccupations(system)
+        self.parts = [self.occupations]
+
+    def potential(self, density: Density) -> tuple[float, Potential]:
+        electrons, strengths = density.matrices(HubbardOccupations.name), self.occupations.strengths
+        n, identity = electrons / self.system.model.spin.band_capacity, np.equal(*self.occupations.entries)
+        energy = np.sum(strengths * (identity - n) * electrons) / 2
+        return energy, Potential(
+            Field.zero(self.system.grid), {HubbardOccupations.name: strengths * (identity / 2 - n)}
+        )
+
+    def _matrices(self, potential: Potential) -> list[Array]:
+        """For each spin, the potential between the chosen functions."""
+        return [self.occupations.as_matrix(entries) for entries in potential.matrices(HubbardOccupations.name)]
+
+    def prepare(self, potential: Potential, precision: np.dtype) -> Operators:
+        matrices = self._matrices(potential)
+        return lambda basis, spin: Separable(self.occupations.projectors(basis), [matrices[spin]])
+
+    def _partners(self, atomic: AtomicOrbitals, orbitals: Orbitals, weights: Array, matrix: Array) -> Orbitals:
+        """The functions y with dE = 2 Re Σ ⟨dφ|y⟩, for all atomic orbitals φ."""
+        mixture, projections = self.occupations.mixture(atomic), atomic.functions.inner(orbitals)
+        pull = (matrix @ mixture.conj().T @ projections * weights).conj().T
+        partners = orbitals.combine(pull @ mixture.conj().T)
+        if self.occupations.orthogonal:  # the derivative of O^(-1/2), in the eigenvectors of O
+            vectors, roots = atomic.vectors, atomic.roots
+            inner = vectors.conj().T @ projections @ pull @ vectors[self.occupations.rows]
+            inner = -(inner + inner.conj().T) / (np.outer(roots, roots) * np.add.outer(roots, roots))
+            atomic.functions.combine(vectors @ inner @ vectors.conj().T, partners, add=True)
+        return partners
+
+    def contribution(self, electrons: Electrons) -> Contribution:
+        energy, potential = self.potential(electrons.density)
+        matrices, world = self._matrices(potential), self.system.space.ranks.world
+        forces, stress = np.zeros_like(self.system.model.structure.positions), np.zeros((3, 3))
+        for channel, (orbitals, weights) in electrons.occupied.items():
+            atomic = AtomicOrbitals(orbitals.basis, self.system.species)
+            partners = self._partners(atomic, orbitals, weights, matrices[channel.spin])
+            atomic.centred.add_derivatives(partial(_next_rows, [partners]), forces, stress)
+        return Contribution(energy, world.sum(forces), world.sum(stress))
+
+
+def _rotated(table: Array, rotation: Array) -> Array:
+    matrix = rotation_matrix(table.shape[-1] // 2, rotation)
+    return matrix @ table @ matrix.T
+
+
+def _next_rows(left: list[Orbitals], sites: list[Site], block: Orbitals) -> Orbitals:
+    """Take as many functions from the front as a block has."""
+    rows, left[0] = left[0][: len(block)], left[0][len(block) :]
+    return rows

@@ -1,0 +1,30 @@
+"""E = Σ f ⟨ψ|-½∇²|ψ⟩."""
+
+import numpy as np
+
+from pardft.fields.density import Potential
+from pardft.fields.waves import Waves
+from pardft.methods.grid.system import System
+from pardft.methods.grid.terms.term import Contribution, Diagonal, Electrons, Linearized, Operators, Term
+
+
+class Kinetic(Term):
+    name = "kinetic"
+
+    def __init__(self, system: System) -> None:
+        self.grid = system.grid
+
+    def prepare(self, potential: Potential, precision: np.dtype) -> Operators:
+        return lambda basis, spin: Diagonal(basis.column_kinetic)
+
+    def linearized(self, waves: Waves, electrons: Electrons) -> Linearized:
+        """It depends on neither the density nor the positions."""
+        return Linearized()
+
+    def contribution(self, electrons: Electrons) -> Contribution:
+        tensor = np.zeros((3, 3))
+        for orbitals, weights in electrons.occupied.values():
+            vectors = orbitals.basis.vectors
+            tensor += (vectors * orbitals.momentum_distribution(weights)) @ vectors.T
+        tensor = self.grid.comm.sum(tensor)
+        return Contribution(np.trace(tensor) / 2, 0.0, -tensor / self.grid.structure.volume)

@@ -1,0 +1,133 @@
+"""What a term of the energy is. `docs/architecture.md` says how to add one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.fields.density import Density, Part, Potential
+from pardft.fields.field import Field
+from pardft.fields.waves import Waves
+from pardft.methods.grid.system import System
+from pardft.model.model import Model
+from pardft.spaces.planewave.basis import Basis
+from pardft.spaces.planewave.orbitals import Action, Channel, Orbitals
+from pardft.spaces.planewave.space import Occupied
+
+
+@dataclass(frozen=True)
+class Electrons:
+    density: Density  # of all pools
+    occupied: Occupied
+    fractions: Array  # (spins, k-points, bands), from 0 for empty to 1 for full
+
+
+class Contribution(NamedTuple):
+    """The same on every rank. Derivatives are at fixed coefficients of the orbitals."""
+
+    energy: float
+    forces: Array | float  # (atoms, 3)
+    stress: Array  # (3, 3), the derivative by strain over the volume
+    potential: Field | None = None  # its local one
+
+
+class Diagonal(NamedTuple):
+    """An operator that multiplies each coefficient, given on the whole columns of the basis's transform."""
+
+    values: Array
+
+
+# A term's operator for a basis and a spin. Pools call it for unequal numbers of k-points, so it is collective over the
+# pool at most.
+Operators = Callable[[Basis, int], Diagonal | Action]
+
+
+class Linearized(NamedTuple):
+    """A term to first order, for density-functional perturbation theory (DFPT). What is None is zero.
+
+    The first two take a change of the density (components, waves) and displacements (atoms, 3).
+    """
+
+    potential: Callable[[Array, Array], Array] | None = None  # the change of its local potential
+    gradient: Callable[[Array, Array], Array] | None = None  # and of its derivative (atoms, 3) by the positions
+    # The change of its operator times the orbitals, in the basis of k + q, for each set of displacements.
+    displaced: Callable[[Orbitals, Basis, Array], Orbitals] | None = None
+    # What the orbitals' changes add to its derivative by the positions: (sets, atoms, 3).
+    orbital_gradient: Callable[[Orbitals, Orbitals], Array] | None = None
+
+
+class DensityPart(ABC):
+    """Something besides the density that a term takes from the orbitals. It is mixed and stored with the density."""
+
+    name: ClassVar[str]  # in a `Density`, and in checkpoints
+
+    @abstractmethod
+    def guess(self, density: Field) -> Part:
+        """To start with."""
+
+    @abstractmethod
+    def measure(self, orbitals: Mapping[Channel, Orbitals], weights: Array) -> Part:
+        """Symmetrised, from this pool's orbitals and all weights (spins, k-points, bands). Collective."""
+
+    @abstractmethod
+    def symmetric(self, part: Part) -> Part:
+        """Collective."""
+
+    @abstractmethod
+    def metric(self) -> Part:
+        """The weights of its |residual|² in the estimate of the energy's error."""
+
+
+class Term(ABC):
+    """A term acts on orbitals through a local potential, which all terms share one FFT for, or through operators."""
+
+    name: ClassVar[str]
+    is_electrostatic: ClassVar[bool] = False  # whether its local potential is part of the electrostatic one
+    parts: Sequence[DensityPart] = ()
+
+    @classmethod
+    def is_in(cls, model: Model) -> bool:
+        return True
+
+    @abstractmethod
+    def __init__(self, system: System) -> None:
+        """Collective over all ranks."""
+
+    def potential(self, density: Density) -> tuple[float, Potential | None]:
+        """The part of the energy that needs no orbitals, and its derivative by the density."""
+        return 0.0, None
+
+    def prepare(self, potential: Potential, precision: np.dtype) -> Operators | None:
+        """What the term adds to H besides a local potential. Collective over all ranks, once for each Hamiltonian.
+
+        `potential` is that of all terms. The operators act in single precision, and in double if that is asked for.
+        """
+        return None
+
+    @abstractmethod
+    def contribution(self, electrons: Electrons) -> Contribution:
+        """The whole energy of the term, with forces and stress. Collective over all ranks."""
+
+    @classmethod
+    def obstacle_to_response(cls, model: Model) -> str | None:
+        """What keeps perturbation theory from this term, as a message would name it."""
+        return cls.name if cls.linearized is Term.linearized else None
+
+    def linearized(self, waves: Waves, electrons: Electrons) -> Linearized:
+        """At the wave vector of `waves`. Collective over all ranks, as `potential` and `gradient` of the result are."""
+        raise NotImplementedError(f"the term {self.name} has no perturbation theory")
+
+
+class IonicTerm(Term):
+    """One that does not depend on the electrons, and so has no part in their response to a field."""
+
+    result: Contribution
+
+    def potential(self, density: Density) -> tuple[float, None]:
+        return self.result.energy, None
+
+    def contribution(self, electrons: Electrons) -> Contribution:
+        return self.result

@@ -1,0 +1,189 @@
+"""E = ∫ e(n↑, n↓, ∇n↑, ∇n↓, τ↑, τ↓), with the partial core added to the density.
+
+The potential is the exact derivative of the sum on the grid (White and Bird, Phys. Rev. B 50, 4954 (1994)).
+The core correction is that of Louie, Froyen and Cohen, Phys. Rev. B 26, 1738 (1982). The derivative by the
+kinetic-energy density τ = ½ Σ f |∇ψ|² acts on orbitals as -½ ∇·v_τ∇.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.fields.density import Density, Part, Potential
+from pardft.fields.field import Field
+from pardft.fields.superposition import Spherical, Superposition
+from pardft.fields.waves import Waves
+from pardft.linalg.vectors import DOUBLE
+from pardft.methods.grid.system import System
+from pardft.methods.grid.terms.term import Contribution, DensityPart, Electrons, Linearized, Operators, Term
+from pardft.model.model import Model
+from pardft.model.spin import sum_and_difference
+from pardft.scf.mixing import magnetization_metric
+from pardft.spaces.planewave.multiplier import Multiplier
+from pardft.spaces.planewave.orbitals import Channel, Orbitals
+from pardft.spaces.planewave.space import PlaneWaves
+from pardft.timing import timed
+from pardft.xc.functional import DENSITY_FLOOR
+from pardft.xc.gas import model_kinetic_density
+
+_META_FLOOR = 1e-7  # below it, τ and n are too noisy for their ratios to mean anything
+_KINETIC_WEIGHT = 0.03  # 1/hartree², of a residual of τ against one of the magnetisation
+
+
+def _variables(density: Field, uses_gradient: bool, kinetic: Field | None = None) -> tuple[Array, Array]:
+    """The functional's arguments at this rank's points, and the gradient (spins, 3, points) of each spin's density."""
+    grid, spins = density.grid, len(density.coefficients)
+    pairs = [(a, b) for a in range(spins) for b in range(a, spins)] if uses_gradient else []
+    taus = [] if kinetic is None else list(sum_and_difference(kinetic.coefficients) / spins)
+    variables = np.empty((spins + len(pairs) + len(taus), np.prod(grid.local_shape)))
+    gradients = np.empty((spins, 3 if pairs else 0, variables.shape[1]))
+    for spin, coefficients in enumerate(sum_and_difference(density.coefficients) / spins):
+        variables[spin] = grid.to_real(coefficients).ravel()
+        for gradient, component in zip(gradients[spin], grid.vectors, strict=False):
+            gradient[:] = grid.to_real(coefficients * (1j * component)).ravel()
+    for row, (a, b) in enumerate(pairs, spins):
+        np.einsum("in,in->n", gradients[a], gradients[b], out=variables[row])
+    for row, coefficients in enumerate(taus, spins + len(pairs)):
+        variables[row] = grid.to_real(coefficients).ravel()
+    return variables, gradients
+
+
+class KineticDensity(DensityPart):
+    """τ, for a meta-GGA."""
+
+    name = "kinetic"
+
+    def __init__(self, space: PlaneWaves) -> None:
+        self.space = space
+
+    def guess(self, density: Field) -> Field:
+        spins = len(density.coefficients)
+        variables, _ = _variables(density, uses_gradient=True)
+        by_spin = model_kinetic_density(spins * variables[:spins], spins**2 * variables[spins::2]) / spins
+        return Field(density.grid, sum_and_difference(np.array([density.grid.to_fourier(row) for row in by_spin])))
+
+    def measure(self, orbitals: Mapping[Channel, Orbitals], weights: Array) -> Field:
+        return self.space.squares(orbitals, weights[None] / 2, of=Orbitals.gradient)[0]
+
+    def symmetric(self, part: Part) -> Field:
+        assert isinstance(part, Field)
+        return self.space.symmetric(part)
+
+    def metric(self) -> Field:
+        weights = _KINETIC_WEIGHT * magnetization_metric(self.space.grid)
+        return Field(self.space.grid, np.array([weights] * self.space.spin.density_components))
+
+
+class ExchangeCorrelation(Term):
+    name = "xc"
+
+    @classmethod
+    def is_in(cls, model: Model) -> bool:
+        return bool(model.functional.parts or model.functional.from_libxc)
+
+    def __init__(self, system: System) -> None:
+        self.grid, self.smooth, self.functional = system.grid, system.space.smooth, system.model.functional
+        with_core = {label: f for label, f in system.species.items() if f.pseudo.core_density is not None}
+        self.cores = Superposition(self.grid, {label: Spherical.of(f.core) for label, f in with_core.items()})
+        self.core = Density(self.cores.field())
+        if self.functional.uses_kinetic:
+            self.parts = [KineticDensity(system.space)]
+            functions = {label: Spherical.of(f.core_kinetic) for label, f in with_core.items()}
+            self.kinetic_cores = Superposition(self.grid, functions)
+            self.core = Density(self.core.field, {KineticDensity.name: self.kinetic_cores.field()})
+
+    @timed("exchange-correlation")
+    def _evaluate(self, total: Density) -> tuple[float, Potential, Array]:
+        """The energy, the potential, and this rank's part of ∫ Σ_spins ∂e/∂∇n ⊗ ∇n."""
+        grid, spins, meta = self.grid, len(total.field.coefficients), self.functional.uses_kinetic
+        kinetic = total.field_part(KineticDensity.name) if meta else None
+        variables, gradients = _variables(total.field, self.functional.uses_gradient, kinetic)
+        energy, slopes = self.functional.evaluate(variables, _META_FLOOR if meta else DENSITY_FLOOR)
+        del variables
+
+        def as_field(by_spin: list[Array]) -> Field:
+            return Field(grid, sum_and_difference(np.array(by_spin)) / spins)
+
+        local, tensor = [grid.to_fourier(slope) for slope in slopes[:spins]], np.zeros((3, 3))
+        for spin, axis in np.ndindex(gradients.shape[:2]):
+            flux = _flux(slopes, gradients[:, axis], spin)
+            local[spin] -= grid.to_fourier(flux) * (1j * grid.vectors[axis])
+            tensor[axis] += gradients[spin] @ flux * grid.point_volume
+        parts = {KineticDensity.name: as_field([grid.to_fourier(slope) for slope in slopes[-spins:]])} if meta else {}
+        return grid.integrate(energy), Potential(as_field(local), parts), tensor
+
+    def potential(self, density: Density) -> tuple[float, Potential]:
+        return self._evaluate(density + self.core)[:2]
+
+    def prepare(self, potential: Potential, precision: np.dtype) -> Operators | None:
+        """-½ ∇·v_τ∇."""
+        if not self.functional.uses_kinetic:
+            return None
+        multiplier = Multiplier(self.smooth, potential.field_part(KineticDensity.name).coefficients / 2, precision)
+
+        def act(spin: int, orbitals: Orbitals, result: Orbitals) -> None:
+            for slope, component in zip(orbitals.gradient(), orbitals.basis.vectors, strict=True):
+                result.add(multiplier.times(spin, slope).times(-1j * component))
+
+        return lambda basis, spin: partial(act, spin)
+
+    @classmethod
+    def obstacle_to_response(cls, model: Model) -> str | None:
+        return "a meta-GGA" if model.functional.uses_kinetic else None
+
+    def linearized(self, waves: Waves, electrons: Electrons) -> Linearized:
+        total, cores = electrons.density + self.core, self.cores.displaced(waves)
+        spins, uses_gradient = len(total.field.coefficients), self.functional.uses_gradient
+        variables, gradients = _variables(total.field, uses_gradient)
+        _, slopes = self.functional.evaluate(variables)
+        curvature = cores.curvature(self._evaluate(total)[1].field)
+        kernel = [self.functional.response(variables, unit[:, None] + 0 * variables) for unit in np.eye(len(variables))]
+
+        def potential(change: Array, moves: Array) -> Array:
+            by_spin = (sum_and_difference(change) + cores.field(moves)) / spins
+            factors = 1j * waves.vectors[: gradients.shape[1]]
+            steeper = np.array([[waves.to_real(row * factor).ravel() for factor in factors] for row in by_spin])
+            changes = [waves.to_real(row).ravel() for row in by_spin]
+            for a, b in zip(*np.triu_indices(spins if uses_gradient else 0), strict=True):
+                changes.append((gradients[a] * steeper[b] + gradients[b] * steeper[a]).sum(axis=0))
+            shifts = np.sum([rows * values for rows, values in zip(kernel, changes, strict=True)], axis=0)
+            result = np.array([waves.to_fourier(shift) for shift in shifts[:spins]])
+            for spin, axis in np.ndindex(gradients.shape[:2]):
+                flux = _flux(shifts, gradients[:, axis], spin) + _flux(slopes, steeper[:, axis], spin)
+                result[spin] -= waves.to_fourier(flux) * factors[axis]
+            return sum_and_difference(result) / spins
+
+        def gradient(change: Array, moves: Array) -> Array:
+            return cores.gradient(potential(change, moves)[0]) + curvature(moves)
+
+        return Linearized(potential, gradient)
+
+    def contribution(self, electrons: Electrons) -> Contribution:
+        total = electrons.density + self.core
+        energy, potential, tensor = self._evaluate(total)
+        forces, stress = self.cores.forces(potential.field), self.cores.stress(potential.field)
+        if self.functional.uses_kinetic:
+            by_tau = potential.field_part(KineticDensity.name)
+            forces += self.kinetic_cores.forces(by_tau)
+            stress += self.kinetic_cores.stress(by_tau)
+            tensor += self._kinetic_tensor(by_tau, electrons)
+        from_volume = (energy - potential.dot(total)) * np.eye(3)
+        stress += (from_volume - self.grid.comm.sum(tensor)) / self.grid.structure.volume
+        return Contribution(energy, forces, stress, potential.field)
+
+    def _kinetic_tensor(self, by_tau: Field, electrons: Electrons) -> Array:
+        """This rank's part of Σ f ∫ v_τ ∇ψ* ⊗ ∇ψ."""
+        multiplier, tensor = Multiplier(self.smooth, by_tau.coefficients, DOUBLE), np.zeros((3, 3))
+        for channel, (orbitals, weights) in electrons.occupied.items():
+            for axis, slope in enumerate(orbitals.gradient()):
+                products = weights @ (multiplier.times(channel.spin, slope).coefficients.conj() * orbitals.coefficients)
+                tensor[axis] -= orbitals.basis.vectors @ products.imag
+        return tensor
+
+
+def _flux(slopes: Array, gradients: Array, spin: int) -> Array:
+    """∂e/∂∇n of one spin, along the axis of `gradients` (spins, points)."""
+    flux = 2 * slopes[len(gradients) + 2 * spin] * gradients[spin]
+    return flux + slopes[3] * gradients[1 - spin] if len(gradients) == 2 else flux

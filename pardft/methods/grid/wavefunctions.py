@@ -1,0 +1,85 @@
+"""The orbitals of a pool, and the method that improves them."""
+
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.fields.density import Density
+from pardft.methods.grid.guess import atomic_orbitals, with_more_bands
+from pardft.methods.grid.hamiltonian import Hamiltonian, precision_for
+from pardft.methods.grid.problem import KohnSham
+from pardft.parallel.stop import StopRequest
+from pardft.scf.method import Method
+from pardft.solvers.davidson import lowest_eigenpairs
+from pardft.spaces.planewave.orbitals import Channel, Orbitals
+
+
+class Wavefunctions(Mapping[Channel, Orbitals]):
+    """The one owner of this pool's orbitals, as far as there are any yet.
+
+    They are the largest thing in memory. So a block is taken out before its successor is made, and none is kept twice.
+    """
+
+    def __init__(self, blocks: Mapping[Channel, Orbitals] | None = None) -> None:
+        self._blocks = dict(blocks or {})
+
+    def __getitem__(self, channel: Channel) -> Orbitals:
+        return self._blocks[channel]
+
+    def __iter__(self) -> Iterator[Channel]:
+        return iter(self._blocks)
+
+    def __len__(self) -> int:
+        return len(self._blocks)
+
+    def take(self, channel: Channel) -> Orbitals:
+        return self._blocks.pop(channel)
+
+    def put(self, channel: Channel, block: Orbitals) -> None:
+        self._blocks[channel] = block
+
+    def replace_each(self, successor: Callable[[Orbitals], Orbitals]) -> None:
+        for channel in list(self):
+            self.put(channel, successor(self.take(channel)))
+
+
+class GridMethod(Method[Hamiltonian]):
+    """Davidson's method at each k-point, and densities on the grid."""
+
+    def __init__(self, problem: KohnSham, orbitals: Wavefunctions) -> None:
+        self.problem, self.orbitals, self.model = problem, orbitals, problem.model
+        self.world, self.k_weights = problem.space.ranks.world, problem.space.kpoints.weights
+        self.tetrahedra = problem.system.discretization.tetrahedra
+        self.most_bands = problem.system.discretization.most_bands
+
+    def hamiltonian(self, density: Density, accuracy: float) -> Hamiltonian:
+        return Hamiltonian(self.problem.space, self.problem.terms, density, precision_for(accuracy))
+
+    def diagonalize(self, hamiltonian: Hamiltonian, tolerances: Array, stop: StopRequest | None) -> tuple[Array, Array]:
+        space, bands = self.problem.space, tolerances.shape[2]
+
+        def interrupted() -> bool:
+            return stop is not None and stop.agreed(space.ranks.pool)
+
+        levels, errors = {}, {}
+        for channel, basis in space.bases.items():
+            if interrupted():
+                break
+            found = lowest_eigenpairs(
+                hamiltonian.at(basis, channel.spin),
+                self._guess(channel, bands, hamiltonian.precision),
+                tolerances[channel],
+                interrupted,
+            )
+            self.orbitals.put(channel, found.vectors)
+            levels[channel], errors[channel] = found.levels, found.errors
+        return space.collect(levels, bands), space.collect(errors, bands)
+
+    def _guess(self, channel: Channel, bands: int, precision: np.dtype) -> Orbitals:
+        if channel in self.orbitals:
+            return with_more_bands(self.orbitals.take(channel), bands).astype(precision)
+        return atomic_orbitals(self.problem.space.bases[channel], self.problem.system.species, bands).astype(precision)
+
+    def densities(self, weights: Array) -> list[Density]:
+        return self.problem.densities(self.orbitals, weights)

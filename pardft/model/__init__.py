@@ -1,0 +1,1 @@
+"""The physics of a calculation, before any choice of basis."""

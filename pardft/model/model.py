@@ -1,0 +1,105 @@
+"""The physics of a calculation, before any choice of basis."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.crystal.structure import Structure
+from pardft.errors import InputError
+from pardft.model.corrections import D3, HubbardShells
+from pardft.model.smearing import Smearing
+from pardft.model.spin import COLLINEAR, UNPOLARIZED, Spin
+from pardft.pseudo.data import Pseudopotential
+from pardft.xc.functional import Functional
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    structure: Structure
+    pseudos: Mapping[str, Pseudopotential]  # by species
+    functional: Functional
+    charge: float = 0.0  # of the cell; positive when electrons are missing
+    moments: Array | None = None  # (atoms,) to start from; None means no spin
+    total_moment: float | None = None  # if it is held fixed
+    smearing: Smearing | None = None  # without it or tetrahedra, occupations are fixed
+    width: float = 0.0
+    occupations: Array | None = None  # (spins, bands) electrons in each band, if they are given
+    tetrahedra: str | None = None  # the method, instead of a smearing
+    dispersion: D3 | None = None
+    hubbard: HubbardShells | None = None
+
+    @property
+    def free_occupations(self) -> bool:
+        """Whether the levels decide the occupations."""
+        return self.smearing is not None or self.tetrahedra is not None
+
+    @property
+    def has_many_states(self) -> bool:
+        """Whether the start decides which self-consistent state is found, as it does in a magnet or with U."""
+        return self.moments is not None or self.hubbard is not None
+
+    @property
+    def spin(self) -> Spin:
+        return UNPOLARIZED if self.moments is None else COLLINEAR
+
+    @cached_property
+    def ionic_charges(self) -> Array:
+        return np.array([self.pseudos[species].charge for species in self.structure.species])
+
+    @property
+    def elements(self) -> list[str]:
+        return [self.pseudos[species].element for species in self.structure.species]
+
+    @property
+    def electrons(self) -> float:
+        return float(self.ionic_charges.sum()) - self.charge
+
+    @property
+    def filled_bands(self) -> list[float]:
+        """How many bands the electrons of each spin would fill, with a free moment counted as zero."""
+        moment = self.total_moment or 0.0
+        return [(self.electrons + sign * moment) / 2 for sign in (1, -1)[: self.spin.channels]]
+
+    def scaled(self, volume_factor: float) -> "Model":
+        """With the cell and the positions stretched evenly."""
+        return replace(self, structure=self.structure.strained((volume_factor ** (1 / 3) - 1) * np.eye(3)))
+
+    def check(self) -> None:
+        """Refuse electrons that cannot be put into bands in the way asked for."""
+        electrons = self.electrons
+        if electrons < 1e-6:
+            raise InputError(f"a charge of {self.charge:g} leaves {electrons:g} valence electrons; lower `charge`")
+        if min(self.filled_bands) < 0:
+            raise InputError(f"{electrons:g} electrons cannot have a moment of {self.total_moment:g}; lower it")
+        if self.occupations is not None:
+            self._check_occupations(self.occupations)
+        elif not self.free_occupations:
+            if self.spin.channels == 2 and self.total_moment is None:
+                raise InputError(
+                    "fixed occupations with spin need the total moment: set spin.total_moment (tot_magnetization), "
+                    "or use smearing"
+                )
+            if any(abs(count - round(count)) > 1e-8 for count in self.filled_bands):
+                moment = "" if self.spin.channels == 1 else f" with a moment of {self.total_moment:g}"
+                raise InputError(
+                    f"{electrons:g} electrons{moment} do not fill whole bands, as fixed occupations need: use smearing "
+                    "(occupations.smearing; occupations = 'smearing'), or spin with a total moment that fits "
+                    "(spin.total_moment; nspin = 2 and tot_magnetization)"
+                )
+
+    def _check_occupations(self, occupations: Array) -> None:
+        spins, capacity = self.spin.channels, self.spin.band_capacity
+        if len(occupations) != spins:
+            raise InputError(f"occupations.values has {len(occupations)} rows; give one for each of {spins} spins")
+        if occupations.min() < 0 or occupations.max() > capacity:
+            raise InputError(f"occupations.values must lie between 0 and {capacity}")
+        if abs(occupations.sum() - self.electrons) > 1e-5:
+            raise InputError(
+                f"the occupations add up to {occupations.sum():.8g}, but there are {self.electrons:g} electrons; "
+                "correct them or the charge"
+            )
+        if self.total_moment is not None and abs(np.subtract(*occupations.sum(axis=1)) - self.total_moment) > 1e-5:
+            raise InputError("the occupations contradict the total moment; give only one of them")

@@ -1,0 +1,1 @@
+"""The log, the results, tables, plots, fields and trajectories."""

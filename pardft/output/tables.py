@@ -1,0 +1,21 @@
+"""Columns of numbers as text, which gnuplot and `numpy.loadtxt` read."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pardft.storage.atomic import write_text
+
+
+def format_table(headings: Sequence[str], columns: Sequence[Any], digits: int = 10) -> str:
+    widths = [max(len(heading), digits + 6) + 2 for heading in headings]
+    pattern = "".join(f"%{width}.{digits}g" for width in widths)
+    first = "#" + "".join(heading.rjust(width) for heading, width in zip(headings, widths, strict=True))[1:]
+    return "\n".join([first, *(pattern % tuple(row) for row in np.column_stack(columns).tolist())])
+
+
+def write_table(path: Path, headings: Sequence[str], columns: Sequence[Any]) -> None:
+    """A column may be a matrix, which then has a heading for each of its own columns."""
+    write_text(path, format_table(headings, columns) + "\n")

@@ -1,1 +1,0 @@
-"""Spheres of plane waves, slabs of real space, and the orbitals and fields that live on them."""

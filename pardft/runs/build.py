@@ -1,0 +1,298 @@
+"""From settings to a model and its k-points, choosing whatever the input leaves open."""
+
+import re
+from collections.abc import Mapping
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.crystal.elements import F_BLOCK, SYMBOLS, element_of
+from pardft.crystal.freedom import Freedom, allowed_strains
+from pardft.crystal.kpoints import KPoints, grid_for_spacing, monkhorst_pack
+from pardft.crystal.structure import Structure
+from pardft.crystal.tetrahedra import CORRECTED, METHODS, QUADRATIC
+from pardft.errors import InputError
+from pardft.input.schema import Settings
+from pardft.input.source import Source
+from pardft.model.corrections import D3
+from pardft.model.model import Model
+from pardft.model.smearing import SMEARINGS
+from pardft.pseudo.atom import valence_configuration, with_atomic_orbitals
+from pardft.pseudo.cutoffs import needed_cutoffs
+from pardft.pseudo.data import Pseudopotential
+from pardft.pseudo.library import LIBRARY_PREFIX, library_cutoff
+from pardft.pseudo.read import parse_pseudopotential
+from pardft.runs.functionals import build_functional, build_hubbard
+from pardft.runs.task import Needs
+from pardft.units import ANGSTROM, DALTON, EV
+
+MOST_KPOINTS = 1_000_000
+
+
+class Precision(NamedTuple):
+    k_spacing: float  # 1/bohr, with 2π
+    width: float  # of the smearing in a solid
+    tolerance: float  # for each atom
+
+
+PRECISIONS = {
+    "fast": Precision(0.30 / ANGSTROM, 0.2 * EV, 1e-7),
+    "normal": Precision(0.18 / ANGSTROM, 0.1 * EV, 1e-9),
+    "precise": Precision(0.10 / ANGSTROM, 0.05 * EV, 1e-11),
+}
+_MOLECULE_WIDTH = 0.02 * EV
+_LEAST_VACUUM = 7 * ANGSTROM
+_LEAST_LIKELY_CUTOFF = 125 * EV  # a bare number below it is more likely one of rydbergs or hartrees
+# Starting moments on the high side: a moment that is too large shrinks, but one that is too small may vanish.
+_MAGNETIC = {"V": 2.0, "Cr": 4.0, "Mn": 4.5, "Fe": 4.0, "Co": 3.0, "Ni": 2.0, "Eu": 7.0, "Gd": 7.0}
+
+
+def build_structure(source: Source, settings: Settings) -> Structure:
+    keys = settings.structure
+    if keys.cell is None or keys.species is None or (keys.positions is None) == (keys.fractional_positions is None):
+        raise InputError(
+            f"{source.name}: [structure] needs `file`, or `cell`, `species` and one of `positions` and "
+            "`fractional_positions`"
+        )
+    if len(keys.cell) != 3:
+        raise InputError(f"{source.where('structure.cell')}: give three vectors")
+    with np.errstate(all="ignore"):
+        positions = keys.positions if keys.fractional_positions is None else keys.fractional_positions @ keys.cell
+    assert positions is not None
+    for name in ("positions", "moments", "masses", "fixed_axes"):
+        values = positions if name == "positions" else getattr(keys, name)
+        if values is not None and len(values) != len(keys.species):
+            raise InputError(f"{source.name}: {len(keys.species)} atoms have {len(values)} {name}; give one each")
+    structure = Structure(keys.cell, keys.species, positions, keys.periodic)
+    try:
+        structure.check()
+    except InputError as error:
+        raise InputError(f"{source.name}: {error}") from None
+    for axis in np.flatnonzero(structure.is_open).tolist():
+        if (width := structure.vacuum(axis)[1]) < _LEAST_VACUUM:
+            source.warnings.append(
+                f"there is only {width / ANGSTROM:.1f} Å of vacuum along vector {axis + 1}, which is not "
+                "periodic, so the "
+                f"electrons reach the end of the cell; give it {_LEAST_VACUUM / ANGSTROM + 3:g} Å or more"
+            )
+    return structure
+
+
+def build_freedom(source: Source, settings: Settings, needs: Needs, structure: Structure) -> Freedom:
+    keys, count = settings.structure, len(structure.species)
+    directions = [list(np.eye(3)[list(axes)]) for axes in keys.fixed_axes or [(False,) * 3] * count]
+    if max(keys.fixed or [0]) > count:
+        raise InputError(f"{source.where('structure.fixed')}: there are only {count} atoms; count them from 1")
+    for number in keys.fixed or ():
+        directions[number - 1] = list(np.eye(3))
+    for number, *direction in () if keys.fixed_directions is None else keys.fixed_directions:
+        if number % 1 or not 1 <= number <= count or not 1e-30 < np.abs(direction).max() < 1e30:
+            raise InputError(
+                f"{source.where('structure.fixed_directions')}: each row needs an atom from 1 to {count}, and a "
+                "direction that is not zero"
+            )
+        directions[int(number) - 1].append(direction / np.linalg.norm(direction))
+    if needs.frees_atoms:
+        directions = [[]] * count
+    strains = allowed_strains(structure, needs.strain) if needs.strain else None
+    return Freedom.without(directions, strains)
+
+
+def refuse_other_constraints(source: Source, settings: Settings) -> None:
+    """For a task that moves atoms."""
+    if names := settings.structure.other_constraints:
+        raise InputError(
+            f"{source.name}: the constraint {', '.join(dict.fromkeys(names))} is not supported in the task "
+            f"{settings.task}; use pardft as ASE's calculator, or drop it with structure.other_constraints = []"
+        )
+
+
+def masses_of(settings: Settings, model: Model) -> Array:
+    from ase.data import atomic_masses
+
+    natural = atomic_masses[[SYMBOLS.index(element) for element in model.elements]] * DALTON
+    given = settings.structure.masses
+    return natural if given is None else np.where(given > 0, given, natural)
+
+
+def _check_label(source: Source, species: str, name: str, element: str) -> None:
+    """The element is the pseudopotential's, but a label that is another element's symbol points to a wrong file."""
+    suggested = element_of(species)
+    if suggested in (None, element):
+        return
+    letters = re.match("[A-Za-z]*", species)[0]  # type: ignore[index]
+    may_be_suffix = letters.isupper() and letters.startswith(element)  # as in CA, a protein's carbon
+    if letters.capitalize() == suggested and not may_be_suffix:
+        raise InputError(
+            f"{name} is for {element}, but the species {species} is {suggested}; use that element's file, or correct "
+            "the label"
+        )
+    source.warnings.append(f"the label {species} suggests {suggested}, but the species is {element}, as in {name}")
+
+
+def build_pseudopotentials(source: Source, structure: Structure) -> dict[str, Pseudopotential]:
+    by_text: dict[str, Pseudopotential] = {}
+    pseudos = {}
+    for species in structure.atoms_of:
+        name, text = source.pseudo_files[species]
+        if text not in by_text:
+            by_text[text] = parse_pseudopotential(text, name)
+        pseudos[species] = by_text[text]
+        _check_label(source, species, name, pseudos[species].element)
+    return pseudos
+
+
+def _usual_moment(pseudo: Pseudopotential) -> float:
+    """That of an element which is often magnetic, if the shell that carries it is in the valence."""
+    if pseudo.element in F_BLOCK:
+        open_f = [shell.by_spin for shell in valence_configuration(pseudo) if shell.l == 3]
+        return sum(up - down for up, down in open_f) if pseudo.element in _MAGNETIC else 0.0
+    return _MAGNETIC.get(pseudo.element, 0.0)
+
+
+def _moments(
+    source: Source, settings: Settings, species: tuple[str, ...], pseudos: Mapping[str, Pseudopotential]
+) -> Array | None:
+    """Each atom's starting moment, or None for no spin."""
+    charges = np.array([pseudos[label].charge for label in species])
+    spin, moments, values = settings.spin, settings.structure.moments, settings.occupations.values
+    if spin.polarization is not None:
+        if moments is not None:
+            raise InputError(f"{source.where('spin.polarization')}: the structure has moments too; keep one of them")
+        elements = {label: pseudos[label].element for label in species}
+        fractions = spin.polarization
+        for name in sorted(fractions.keys() - {*elements, *elements.values()}):
+            source.warnings.append(f"spin.polarization names {name}, which is not in the structure")
+        moments = charges * [fractions.get(label, fractions.get(elements[label], 0.0)) for label in species]
+    asked = spin.total_moment is not None or (moments is not None and moments.any())
+    if spin.polarized is False:
+        if asked:
+            source.warnings.append("spin.polarized is false, so the moments are ignored")
+        return None
+    if asked or (values is not None and len(values) == 2):
+        return np.zeros(len(species)) if moments is None else moments
+    if moments is not None:  # all zero
+        return moments if spin.polarized else None
+    guess = np.array([_usual_moment(pseudos[label]) for label in species])
+    molecule, odd = not any(settings.structure.periodic), (charges.sum() - settings.charge) % 2 != 0
+    if not guess.any():
+        if not (spin.polarized or (molecule and (odd or len(species) <= 2))):  # atoms, and dimers such as O₂
+            return None
+        guess = np.minimum(charges / 2, 1.0)
+    if not spin.polarized and (values is not None or settings.occupations.smearing == "none"):
+        source.warnings.append("this system may be magnetic but runs without spin; see spin.polarized")
+        return None
+    source.notes.append("chose spin, with parallel starting moments; see spin.polarized and structure.moments")
+    return guess
+
+
+def _warn_of_idle_keys(source: Source, smearing: str, xc: str) -> None:
+    """Keys of the ground state that are given, but that the others leave nothing to do."""
+    lacking = {
+        "occupations.width": smearing not in SMEARINGS and "a smearing",
+        "alpha": xc != "xalpha" and "xc = xalpha",
+        "dispersion.three_body": not source.has("dispersion.method") and "dispersion.method",
+        "kpoints.weights": not source.has("kpoints.points") and "kpoints.points",
+    }
+    for key, needed in lacking.items():
+        if needed and source.has(key):
+            source.warnings.append(f"{key} has no effect without {needed}")
+
+
+def build_model(source: Source, settings: Settings, needs: Needs) -> Model:
+    """What is chosen and what is doubtful is added to the source's notes and warnings."""
+    structure = build_structure(source, settings)
+    pseudos = build_pseudopotentials(source, structure)
+    keys = settings.occupations
+    smearing = keys.smearing or ("gaussian" if keys.values is None else "none")
+    if keys.values is not None and smearing != "none":
+        raise InputError(f"{source.where('occupations.values')}: given occupations cannot be smeared; keep one")
+    usual_width = PRECISIONS[settings.precision].width if any(settings.structure.periodic) else _MOLECULE_WIDTH
+    if smearing in SMEARINGS and not keys.width:
+        source.notes.append(
+            f"chose {smearing} smearing of {usual_width / EV:g} eV; see occupations.smearing and .width"
+        )
+    moments = _moments(source, settings, structure.species, pseudos)
+    xc, d3 = build_functional(source, settings, pseudos), settings.dispersion
+    if settings.charge and 0 < sum(structure.periodic) < 3:
+        source.warnings.append("a charged sheet or wire has infinite energy; the finite part is a convention")
+    if smearing == CORRECTED and needs.follows_forces:
+        source.warnings.append("with Blöchl's correction the forces are not quite the slope of the energy")
+    _warn_of_idle_keys(source, smearing, xc.name)
+    model = Model(
+        structure,
+        pseudos,
+        xc,
+        charge=settings.charge,
+        moments=moments,
+        total_moment=None if moments is None else settings.spin.total_moment,
+        smearing=SMEARINGS.get(smearing),
+        width=keys.width or usual_width if smearing in SMEARINGS else 0.0,
+        occupations=keys.values,
+        tetrahedra=smearing if smearing in METHODS else None,
+        dispersion=None if d3.method == "none" else D3(d3.method, xc.name, d3.three_body),
+        hubbard=build_hubbard(source, settings, pseudos),
+    )
+    try:
+        model.check()
+        if model.dispersion:
+            model.dispersion.parameters()
+    except InputError as error:
+        raise InputError(f"{source.name}: {error}") from None
+    return model
+
+
+def build_kpoints(source: Source, settings: Settings, structure: Structure) -> KPoints:
+    """All points, before symmetry."""
+    keys = settings.kpoints
+    if keys.points is not None:
+        weights = np.ones(len(keys.points)) if keys.weights is None else keys.weights
+        if keys.grid or any(keys.shift):
+            raise InputError(f"{source.where('kpoints.points')}: give a list or a grid, not both")
+        if len(weights) != len(keys.points) or weights.min() < 0 or weights.sum() <= 0:
+            raise InputError(f"{source.where('kpoints.weights')}: give one for each point, none negative, not all 0")
+        if np.abs(keys.points).max() > 100:
+            raise InputError(f"{source.where('kpoints.points')}: a point is over 100 zones away; check the units")
+        return KPoints(keys.points, weights / weights.sum())
+    grid = keys.grid
+    if grid is None:
+        grid = grid_for_spacing(structure, PRECISIONS[settings.precision].k_spacing)
+        if settings.occupations.smearing == QUADRATIC:
+            grid = tuple(n + n % 2 * (n > 1) for n in grid)
+        source.notes.append(f"chose the k-grid {list(grid)} for precision = {settings.precision}")
+    if prod(grid) > MOST_KPOINTS:
+        raise InputError(
+            f"{source.where('kpoints.grid')}: {prod(grid):.3g} k-points would need at least {prod(grid) / 1e6:.3g} GB "
+            f"of memory, and the limit is {MOST_KPOINTS} points; use a coarser grid"
+        )
+    return monkhorst_pack(grid, keys.shift)
+
+
+def choose_cutoff(source: Source, settings: Settings, needs: Needs, model: Model) -> float:
+    """The input's, or the highest that a species needs: by the library's table, or by the atom's own orbitals."""
+    if cutoff := settings.basis.cutoff:
+        written = source.table["basis"]["cutoff"]
+        if not isinstance(written, str) and cutoff < _LEAST_LIKELY_CUTOFF:
+            source.warnings.append(
+                f"basis.cutoff = {written:g} is in eV, and far too low for most uses; if another unit was meant, write "
+                f'"{written:g} Ry" or "{written:g} Ha"'
+            )
+        return cutoff
+    precision = settings.precision
+    if needs.strain:  # the stress converges later than the energy
+        precision = "normal" if precision == "fast" else "precise"
+
+    def needed(species: str) -> float:
+        pseudo, version = model.pseudos[species], settings.pseudopotentials.library
+        if version and source.pseudo_files[species][0].startswith(LIBRARY_PREFIX):
+            return library_cutoff(pseudo.element, version, precision)
+        return needed_cutoffs(with_atomic_orbitals(pseudo))[precision]
+
+    hardest = max(model.pseudos, key=needed)
+    source.notes.append(
+        f"chose the cutoff of {needed(hardest):g} Ha that {hardest} needs for precision = {settings.precision}"
+        + " when the cell changes" * (precision != settings.precision)
+    )
+    return needed(hardest)

@@ -1,0 +1,128 @@
+"""Writing a checkpoint. `docs/formats.md` describes it; data is stored by Miller index and k-point, never by rank."""
+
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pardft import __version__
+from pardft.arrays import Array, Table
+from pardft.fields.field import Field
+from pardft.fields.grid import Grid
+from pardft.input.source import Source
+from pardft.linalg.vectors import DOUBLE, SINGLE
+from pardft.methods.grid.solution import Solution
+from pardft.storage.checkpoint import FORMAT, VERSION
+from pardft.storage.hdf5 import Block, Distributed, write_file
+from pardft.storage.records import Progress
+from pardft.timing import timed
+
+_INDEX = np.dtype(np.int32)
+
+
+def _as_text(value: Any) -> Array:
+    """JSON as bytes of fixed length, which the MPI driver can handle."""
+    return np.array(json.dumps(value).encode())
+
+
+def _on_sphere(grid: Grid, pieces: Sequence[Array], dtype: np.dtype) -> Distributed:
+    """The rows (rows, this rank's G) of all pieces, one below another."""
+    firsts = np.cumsum([0, *map(len, pieces)]).tolist()
+    blocks = [Block(first, grid.local.start, rows) for first, rows in zip(firsts, pieces, strict=False)]
+    return Distributed((firsts[-1], grid.sphere.size), dtype, blocks)
+
+
+def _density_datasets(solution: Solution) -> Table:
+    grid, density = solution.problem.space.grid, solution.state.density
+    datasets: Table = {
+        "density/miller": _on_sphere(grid, [grid.miller], _INDEX),
+        "density/coefficients": _on_sphere(grid, [density.field.coefficients], DOUBLE),
+    }
+    for name, part in density.parts.items():
+        datasets[f"density/{name}"] = _on_sphere(grid, [part.coefficients], DOUBLE) if isinstance(part, Field) else part
+    return datasets
+
+
+def _mixer_datasets(solution: Solution) -> Table:
+    """Fields go below one another in one dataset. Each kind of matrix has its own."""
+    grid, mixer, template = solution.problem.space.grid, solution.mixer, solution.state.density
+    if mixer.last is None or solution.state.converged:
+        return {}
+    datasets: Table = {}
+    for name, pairs, dtype in (("previous", [mixer.last], DOUBLE), ("steps", mixer.steps, SINGLE)):
+        densities = [template.unpacked(packed) for pair in pairs for packed in pair]
+        if not densities:
+            continue
+        rows = [field.coefficients for density in densities for field in density.fields]
+        datasets[f"mixer/{name}"] = _on_sphere(grid, rows, dtype)
+        for part in template.matrix_names:
+            values = np.array([density.matrices(part) for density in densities], template.matrices(part).dtype)
+            datasets[f"mixer/{name}_{part}"] = (
+                values if name == "previous" else values.reshape(-1, 2, *values.shape[1:])
+            )
+    return datasets
+
+
+def _orbital_datasets(solution: Solution, bands: int) -> Table:
+    space, orbitals = solution.problem.space, solution.orbitals
+    sizes = {c: np.array([basis.sphere.size, len(orbitals.get(c, ()))]) for c, basis in space.bases.items()}
+    plane_waves, counts = space.collect(sizes, 2).astype(np.int64).transpose(2, 0, 1)
+    offsets = np.concatenate([[0], np.cumsum(plane_waves[0])])
+    double = space.ranks.world.max(int(any(block.precision == DOUBLE for block in orbitals.values())))
+    miller = Distributed((3, offsets[-1]), _INDEX, [])
+    coefficients = Distributed((space.spin.channels * bands, offsets[-1]), DOUBLE if double else SINGLE, [])
+    for channel, basis in space.bases.items():
+        column = int(offsets[channel.k]) + basis.local.start
+        if channel.spin == 0:
+            miller.blocks.append(Block(0, column, basis.miller))
+        if channel in orbitals:
+            coefficients.blocks.append(Block(channel.spin * bands, column, orbitals[channel].coefficients))
+    return {
+        "orbitals/offsets": offsets,
+        "orbitals/counts": counts,
+        "orbitals/miller": miller,
+        "orbitals/coefficients": coefficients,
+    }
+
+
+@timed("checkpoints")
+def write_checkpoint(path: Path, source: Source, facts: Table, progress: Progress, solution: Solution) -> None:
+    """`facts` go into the summary. Collective."""
+    space, state, structure = solution.problem.space, solution.state, solution.problem.model.structure
+    plain_progress, bulk = progress.split()
+    # An iteration that was interrupted may have added bands.
+    bands = int(space.ranks.world.max(max([state.bands, *map(len, solution.orbitals.values())])))
+    summary = {
+        "pardft_version": __version__,
+        **facts,
+        "progress": plain_progress,
+        "iteration": state.iteration,
+        "converged": state.converged,
+        "error": state.error if math.isfinite(state.error) else None,
+        "free_energy": state.free_energy if math.isfinite(state.free_energy) else None,
+        "bands": bands,
+        "real_orbitals": space.kpoints.is_gamma,
+        "symmetry_operations": len(space.symmetry),
+    }
+    files = {species: {"name": Path(name).name, "text": text} for species, (name, text) in source.pseudo_files.items()}
+    datasets: Table = {
+        "input": _as_text(source.table),
+        "pseudopotentials": _as_text(files),
+        "summary": _as_text(summary),
+        "cell": structure.cell,
+        "positions": structure.positions,
+        "kpoints": space.kpoints.points,
+        "kpoint_weights": space.kpoints.weights,
+    }
+    if state.levels is not None and state.filling is not None:
+        datasets |= {"levels": state.levels, "occupations": state.filling.fractions}
+    datasets |= _density_datasets(solution) | _mixer_datasets(solution) | _orbital_datasets(solution, bands)
+    for name, value in bulk.items():
+        if isinstance(value, Field):
+            datasets[f"fields/{name}"] = _on_sphere(space.grid, [value.coefficients], DOUBLE)
+        else:
+            datasets[f"progress/{name}"] = np.asarray(value)
+    write_file(path, space.ranks.world, {"format": np.bytes_(FORMAT), "format_version": VERSION}, datasets)

@@ -1,0 +1,48 @@
+"""The warnings that every ground state is checked for, in any task and in the calculator. Each is given once."""
+
+import numpy as np
+
+from pardft.methods.grid.observables import Observables, breaks_symmetry, pulay_stress
+from pardft.methods.grid.solution import Solution
+from pardft.methods.grid.system import System
+from pardft.output.log import Log
+from pardft.units import EV, GPA
+
+_LARGEST_RIPPLE = 0.02  # 1/bohr³, which rivals the density in a bond; usual potentials at their cutoffs have 1e-4
+USUAL_STRESS_LIMIT = 10 * GPA  # of the error from the cutoff, where the stress is only printed
+
+
+def warn_of_sharp_cores(log: Log, system: System) -> None:
+    for species, forms in system.species.items():
+        if forms.core_ripple > _LARGEST_RIPPLE:
+            log.warn(
+                f"the partial core of {species} is too sharp for the density's grid, so energies and forces are "
+                "unreliable; raise basis.density_cutoff, or use a potential with a wider core"
+            )
+
+
+def warn_of_doubts(log: Log, solution: Solution, found: Observables, stress_limit: float = USUAL_STRESS_LIMIT) -> None:
+    """Collective."""
+    model, state, filling = solution.problem.model, solution.state, solution.filling
+    warn_of_sharp_cores(log, solution.problem.system)
+    if model.free_occupations and filling.needs_more_bands:
+        log.warn(
+            f"the top band is up to {100 * np.abs(filling.fractions[..., -1]).max():.3g} % occupied, so "
+            f"{state.bands} bands are too few and these results are off. pw.x keeps its default count in the same way; "
+            "for the right answer set nbnd, or add --set occupations.add_bands=true",
+            topic="bands",
+        )
+    if found.band_gap == 0 and not model.free_occupations and model.occupations is None:
+        log.warn("filled and empty bands overlap, so this is a metal and fixed occupations are wrong; use smearing")
+    stress = pulay_stress(solution) if any(model.structure.periodic) else 0.0
+    if stress > stress_limit:
+        log.warn(
+            f"the stress has an error of roughly {stress / GPA:.2g} GPa from the cutoff of "
+            f"{solution.problem.space.cutoff / EV:.0f} eV; raise that if it matters",
+            topic="cutoff",
+        )
+    if state.converged and breaks_symmetry(solution):
+        log.warn(
+            "degenerate states are filled unequally, so these results are those of their symmetric mixture; set "
+            "symmetry.enabled = false for one of the states, or use smearing"
+        )

@@ -1,0 +1,51 @@
+"""What a whole task will do and need, known before any work: for the log, `--dry-run`, and job scripts."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from pardft.errors import InputError
+from pardft.runs.memory import peak_bytes, resident_bytes
+from pardft.runs.plan import Plan
+from pardft.runs.workload import Workload
+
+# Bytes that each library adds to a process, beyond those in the list before it.
+_LIBRARIES = {"scipy": 40e6, "ase": 15e6, "matplotlib": 35e6, "phonopy": 8e6}
+
+
+class Forecast(NamedTuple):
+    items: dict[str, str]  # what the task will go through, for the log
+    peak_bytes: float  # of the fullest rank
+    largest: Workload  # of its ground states
+
+
+def forecast_of(
+    plan: Plan,
+    items: dict[str, str] | None = None,
+    stages: Sequence[Plan] = (),
+    beside: float = 0.0,
+    afterwards: float = 0.0,
+    libraries: Collection[str] = (),
+) -> Forecast:
+    """`stages` are further ground states.
+
+    The task holds some bytes `beside` every ground state, and needs others `afterwards`, when the plan's is finished.
+    """
+    largest = max([plan, *stages], key=lambda stage: peak_bytes(stage.workload, stage.layout))
+    loaded = set(libraries) | plan.source.libraries
+    if sum(plan.model.structure.periodic) == 2 or plan.settings.output.planar_average:
+        loaded.add("matplotlib")
+    if plan.model.tetrahedra or "ase" in loaded or "phonopy" in loaded:
+        loaded.add("scipy")
+    arrays = max(peak_bytes(largest.workload, largest.layout), resident_bytes(plan.workload, plan.layout) + afterwards)
+    return Forecast(items or {}, arrays + beside + sum(_LIBRARIES[name] for name in loaded), largest.workload)
+
+
+def refuse_unless_it_fits(plan: Plan, forecast: Forecast) -> None:
+    if forecast.peak_bytes > plan.machine.memory:
+        parts = "; ".join(f"{label.lower()}: {text}" for label, text in forecast.items.items())
+        raise InputError(
+            f"{plan.source.name}: the task {plan.settings.task} needs about {forecast.peak_bytes / 1e9:.3g} GB of "
+            f"memory on each of {plan.layout.ranks} ranks, but {plan.machine.memory / 1e9:.3g} GB are available"
+            + (f" ({parts})" if parts else "")
+            + ". Ask for less, or use more nodes"
+        )

@@ -1,0 +1,145 @@
+"""What a run must share with a checkpoint to continue it."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import MISSING, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from pardft.arrays import Table
+from pardft.crystal.kpoints import KPoints
+from pardft.input.schema import Settings
+from pardft.methods.grid.discretization import Discretization
+from pardft.model.model import Model
+from pardft.model.smearing import SMEARINGS
+from pardft.pseudo.read import parse_pseudopotential
+from pardft.registry import GROUND_STATE
+from pardft.runs.task import Needs, task_of
+
+# The fields that `identity_of` names, and those that a restart may change. Any other goes into "further" by itself.
+_NAMED = {
+    Model: "structure pseudos functional charge moments total_moment smearing width occupations tetrahedra dispersion "
+    "hubbard",
+    Discretization: "cutoff density_cutoff kpoints k_grid exchange tetrahedra",
+}
+_MAY_CHANGE = {Model: "", Discretization: "shape symmetry bands most_bands plane_waves notes warnings"}
+_SAME_FUNCTION = 1e-4  # relative; a potential of the library that is made on another machine differs by far less
+_ONLY_A_START = ("functional", "valence_density")  # of a pseudopotential
+
+
+def _digest(*arrays: object) -> str:
+    return hashlib.sha256(b"".join(np.asarray(array, "<f8").tobytes() for array in arrays)).hexdigest()[:16]
+
+
+# What a checkpoint that does not name them has.
+_USUAL = {
+    "task": GROUND_STATE,
+    "task settings": "",
+    "periodicity": [True] * 3,
+    "dispersion": "",
+    "exchange": "",
+    "hubbard": "",
+    "further": {},
+}
+
+
+def _rounded(values: object) -> str:
+    """As text that does not depend on the last digits."""
+    text = json.dumps(values, default=lambda array: np.asarray(array).tolist())
+    return json.dumps(json.loads(text, parse_float=lambda number: f"{float(number):.9g}"))
+
+
+def _further(*records: Model | Discretization) -> Table:
+    """The fields that nothing else accounts for, where they differ from their defaults."""
+    found = {}
+    for record in records:
+        known = f"{_NAMED[type(record)]} {_MAY_CHANGE[type(record)]}".split()
+        for entry in fields(record):
+            value = getattr(record, entry.name)
+            if entry.name not in known and (entry.default is MISSING or _rounded(value) != _rounded(entry.default)):
+                found[entry.name.replace("_", " ")] = _rounded(value)
+    return found
+
+
+def identity_of(
+    model: Model, settings: Settings, needs: Needs, discretization: Discretization, kpoints: KPoints
+) -> Table:
+    """The things that decide the answer, by their names in messages. Symmetry and the band count are not among them."""
+    pseudos = [model.pseudos[species] for species in model.structure.atoms_of]
+    lasting = task_of(settings).lasting(settings)
+    return {
+        "task": f"{settings.task} {needs.volumes}" if needs.volumes else settings.task,
+        "task settings": hashlib.sha256(_rounded(lasting).encode()).hexdigest()[:16] if lasting else "",
+        "further": _further(model, discretization),
+        "periodicity": list(model.structure.periodic),
+        "dispersion": f"{model.dispersion.damping} {model.dispersion.three_body}" if model.dispersion else "",
+        "exchange": _rounded([model.functional.exact, discretization.exchange]) if discretization.exchange else "",
+        "hubbard": _rounded([sorted(model.hubbard.strengths.items()), model.hubbard.orthogonal])
+        if model.hubbard
+        else "",
+        "species": list(model.structure.species),
+        "cell": model.structure.cell.tolist(),
+        "positions": model.structure.positions.tolist(),
+        "pseudopotentials": [[p.charge, float(p.local @ p.dr), float(np.trace(p.coupling))] for p in pseudos],
+        "functional": model.functional.name + (f" {settings.alpha!r}" if model.functional.name == "xalpha" else ""),
+        "charge": model.charge,
+        "spin": [] if model.moments is None else model.moments.tolist(),
+        "total moment": [] if model.total_moment is None else [model.total_moment],
+        "smearing": next(
+            (name for name, kind in SMEARINGS.items() if kind is model.smearing), model.tetrahedra or "none"
+        ),
+        "smearing width": model.width,
+        "occupations": [] if model.occupations is None else model.occupations.tolist(),
+        "cutoff": [discretization.cutoff, discretization.density_cutoff],
+        "k-points": _digest(np.round(kpoints.points, 9) + 0.0, np.round(kpoints.weights, 12)),
+    }
+
+
+def differences(identity: Table, other: Table) -> list[str]:
+    """The names of the things in which two calculations differ."""
+
+    def same(a: object, b: object, margin: float) -> bool:
+        x, y = np.asarray(a), np.asarray(b)
+        return a == b or (
+            x.shape == y.shape and x.dtype.kind == y.dtype.kind == "f" and np.allclose(x, y, margin, 1e-10)
+        )
+
+    # A potential of the library that was made again on another machine differs in its last digits.
+    margins = {"pseudopotentials": 1e-6}
+    found = [
+        name
+        for name, value in (_USUAL | other).items()
+        if not same(value, identity.get(name), margins.get(name, 1e-10))
+    ]
+    if "further" in found:
+        mine, theirs = identity["further"], other.get("further", {})
+        found.remove("further")
+        found += [name for name in mine | theirs if mine.get(name) != theirs.get(name)]
+    return [name for name in found if name != "task settings" or "task" not in found]
+
+
+def _same_data(a: Any, b: Any) -> bool:
+    if type(a) is not type(b):
+        return False
+    if is_dataclass(a):
+        return all(_same_data(getattr(a, f.name), getattr(b, f.name)) for f in fields(a) if f.name not in _ONLY_A_START)
+    if isinstance(a, tuple):
+        return len(a) == len(b) and all(map(_same_data, a, b))
+    if isinstance(a, np.ndarray | float):
+        return np.shape(a) == np.shape(b) and np.allclose(a, b, 0, _SAME_FUNCTION * np.abs(a).max(initial=0))
+    return bool(a == b)
+
+
+def has_the_pseudopotentials(model: Model, files: Mapping[str, tuple[str, str]]) -> bool:
+    """Whether these files, by species, have the model's data in all their parts. An identity has only a few sums."""
+    return all(
+        species in files and _same_data(pseudo, parse_pseudopotential(files[species][1], files[species][0]))
+        for species, pseudo in model.pseudos.items()
+    )
+
+
+def starts_alike(identity: Table, other: Table) -> bool:
+    """Whether two calculations look for the same one of their self-consistent states."""
+    return not {"spin", "total moment", "occupations", "charge", "hubbard"} & set(differences(identity, other))

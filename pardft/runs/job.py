@@ -1,0 +1,218 @@
+"""One invocation of a task: its self-consistent fields, its checkpoints, and stopping on request."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Generic
+
+from pardft.crystal.structure import Structure
+from pardft.errors import NOT_CONVERGED, STOPPED, PardftError
+from pardft.methods.grid.observables import Observables, observe
+from pardft.methods.grid.solution import Solution
+from pardft.output.folder import OutputFolder
+from pardft.output.log import Log
+from pardft.output.plots import plot_results
+from pardft.output.results import Outcome, Results, RunFacts, write_results
+from pardft.output.tables import write_table
+from pardft.parallel.comm import Comm
+from pardft.parallel.stop import StopRequest
+from pardft.runs import report
+from pardft.runs.checkpoint import write_checkpoint
+from pardft.runs.doubts import USUAL_STRESS_LIMIT, warn_of_doubts, warn_of_sharp_cores
+from pardft.runs.earlier import as_seen_from
+from pardft.runs.identity import starts_alike
+from pardft.runs.memory import checkpoint_bytes
+from pardft.runs.plan import Plan, lasting_choices
+from pardft.runs.restart import P, resume, seed, stored_progress
+from pardft.storage.checkpoint import stored_summary
+
+_SLOW_DISK = 50e6  # bytes a second, assumed until a checkpoint has been timed
+_LONGEST_SILENCE = 30.0  # seconds
+
+
+class Halt(Exception):
+    """The task cannot go on: it was asked to stop, or something did not converge."""
+
+    def __init__(self, stopped: bool, advice: str = "Run again with --restart to continue.") -> None:
+        self.stopped, self.advice = stopped, advice
+
+
+class Job(Generic[P]):
+    """A task keeps all that it needs to continue in `progress`, which goes into every checkpoint.
+
+    It names its self-consistent fields, its *stages*. The checkpoint has the electrons of the current `stage`. After a
+    restart the task begins that stage again, which costs one iteration if it had converged.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        progress: type[P],
+        world: Comm,
+        output: OutputFolder,
+        log: Log,
+        stop: StopRequest,
+        start: float,
+        resume_from: Path | None = None,
+        seed_from: Path | None = None,
+    ) -> None:
+        """`start` is on the clock of `time.time`."""
+        self.plan, self.world, self.output, self.log, self.stop, self.start = plan, world, output, log, stop, start
+        self.progress = progress()
+        self.stage: int | str = 0
+        self.results = Results()  # so far; written however the task ends
+        self.iterations = 0  # of this invocation
+        self.steps = 0  # of any kind, restarts included
+        self.where = "the start"  # in the task, for `pardft info`
+        self.stress_limit = USUAL_STRESS_LIMIT  # of the error from the cutoff, beyond which there is a warning
+        self._resume_from, self._seed_from = resume_from, seed_from
+        self._solution: Solution | None = None
+        if resume_from:
+            summary = stored_summary(resume_from)
+            self.steps = summary["steps" if "steps" in summary else "iteration"]
+            self.progress, self.stage = stored_progress(resume_from, progress)
+        self._last_saved = time.time()
+        stop.margin = 0.5 + checkpoint_bytes(plan.workload) / _SLOW_DISK
+
+    @property
+    def stages_done(self) -> int:
+        """For a task that counts its stages from 0."""
+        return int(self.stage)
+
+    @property
+    def solution(self) -> Solution:
+        assert self._solution is not None
+        return self._solution
+
+    def begin(
+        self,
+        plan: Plan | None = None,
+        stage: int | str = 0,
+        structure: Structure | None = None,
+        *,
+        where: str,
+        follow: bool = False,
+    ) -> None:
+        """Set up a stage from the best start there is. `structure` is close to the plan's, and keeps its basis.
+
+        `where` tells the user what the stage is. If there are many self-consistent states, a stage finds the one that a
+        run of its own would, unless it is to `follow` the state of the stage before.
+        """
+        plan, before = plan or self.plan, self._solution
+        new = plan.solution(self.world, structure)
+        may_reuse = follow or not plan.model.has_many_states
+        if self._resume_from and stage == self.stage:
+            resume(self._resume_from, new)
+            self.progress.take_missing(
+                stored_progress(self._resume_from, type(self.progress), new.problem.space.grid)[0]
+            )
+        elif self._resume_from and may_reuse:
+            seed(self._resume_from, new, follow=True)
+        elif before and may_reuse and before.problem.model.structure.resembles(plan.model.structure):
+            new.take_over(before)
+        elif self._seed_from:
+            stored = stored_summary(self._seed_from)["identity"]
+            seed(self._seed_from, new, same_start=starts_alike(plan.identity, stored))
+        self._solution, self._tolerance = new, plan.tolerance
+        self.stage, self.where = stage, where
+        self._resume_from = self._seed_from = None
+        warn_of_sharp_cores(self.log, new.problem.system)
+
+    def move(self, structure: Structure, stage: int, plan: Plan | None = None) -> None:
+        """Go on to a step in which only the atoms differ. `plan` has its basis, in case this is the first."""
+        if self._solution is None:
+            self.begin(plan, stage, structure, where=f"step {stage}", follow=True)
+        else:
+            self.solution.move(structure)
+            self.stage, self.where = stage, f"step {stage}"
+
+    def converge(self, tolerance: float | None = None, quiet: bool = False, required: bool = True) -> None:
+        """Iterate the stage. Halt if a stop is requested, or if convergence is `required` and fails."""
+        solution, log, tolerance = self.solution, self.log, tolerance or self._tolerance
+        if not quiet:
+            report.report_iteration_heading(log, solution.problem.model, tolerance)
+        bands = solution.state.bands
+        for count, state in enumerate(solution.iterate(tolerance, self.stop), 1):
+            if state.bands > bands:
+                log.note(f"the top band was occupied, so there are now {state.bands} bands")
+            bands = state.bands
+            self.iterations += 1
+            if not quiet or self.world.decide(lambda: time.time() - log.last_line > _LONGEST_SILENCE):
+                report.report_iteration(log, state, self.start)
+            # What follows the last iteration cannot be interrupted, so if time is short the orbitals are saved first.
+            last = state.converged or count == self.plan.settings.scf.max_iterations
+            self._count_step(save=last and self.stop.agreed(self.world))
+            if last:
+                if required and not state.converged:
+                    log.warn(f"the self-consistent field did not converge in {count} iterations")
+                    raise Halt(stopped=False)
+                return
+        raise Halt(stopped=True)
+
+    def observe(self) -> Observables:
+        """Of the current stage, with a warning of whatever is doubtful in it. Collective."""
+        found = observe(self.solution)
+        warn_of_doubts(self.log, self.solution, found, self.stress_limit)
+        return found
+
+    def converge_step(self, tolerance: float | None = None, quiet: bool = False) -> bool:
+        """Iterate a step of the atoms, which the input may allow to stay unconverged. Return whether it converged."""
+        self.converge(tolerance, quiet, required=self.plan.settings.scf.must_converge)
+        if not self.solution.state.converged:
+            self.log.warn(
+                f"the self-consistent field did not converge at {self.where}, so its forces are rough; the task goes "
+                "on as scf.must_converge allows, and says no more of such steps",
+                topic="unconverged",
+            )
+        return self.solution.state.converged
+
+    def write_table(self, name: str, headings: Sequence[str], columns: Sequence[Any]) -> None:
+        """Into the output folder, through the root. Collective."""
+        self.world.decide(lambda: write_table(self.output.path / name, headings, columns))
+
+    def step_done(self) -> None:
+        """Say that `progress` is in order after some work: write a checkpoint if one is due, or halt if asked to."""
+        self._count_step()
+        if self.stop.agreed(self.world):
+            raise Halt(stopped=True)
+
+    def _count_step(self, save: bool = False) -> None:
+        self.steps += 1
+        if save or self.world.decide(lambda: time.time() - self._last_saved >= self.plan.settings.checkpoint.every):
+            try:
+                self.save_checkpoint()
+            except PardftError as error:
+                self.log.warn(f"{error}. The calculation goes on")
+
+    def save_checkpoint(self, finished: bool = False) -> None:
+        plan, solution, before = self.plan, self.solution, time.time()
+        facts = {"identity": plan.identity, "steps": self.steps, "stage": self.stage}
+        facts |= {"finished": finished, "where": self.where, "choices": lasting_choices(plan)}
+        prefix = plan.source.directives.prefix
+        if prefix and not plan.source.directives.follows_a_run:
+            facts["prefix"] = self.world.decide(lambda: as_seen_from(self.output.path, prefix))
+        try:
+            write_checkpoint(self.output.checkpoint, plan.source, facts, self.progress, solution)
+        finally:
+            self._last_saved = time.time()
+        self.stop.margin = 0.5 + 2 * (self._last_saved - before)
+
+    def finish(self, halt: Halt | None) -> int:
+        """Write the results, the checkpoint and the plots, say how the run ended, and return the exit code."""
+        log, world, plan, reason = self.log, self.world, self.plan, self.stop.close()
+        outcome = Outcome(halt is None, self.iterations, stopped_by=reason if halt and halt.stopped else None)
+        facts = RunFacts.of(plan.model, plan.discretization, plan.layout, plan.source)
+        results = outcome.saved() | facts.saved() | self.results.table | {"warnings": log.warnings}
+        try:
+            world.decide(lambda: write_results(self.output.results, results))
+        finally:
+            if self._solution:
+                self.save_checkpoint(finished=halt is None)
+        world.decide(lambda: self.output.stop_file.unlink(missing_ok=True))
+        if halt and halt.stopped:
+            log(f"\nStopped by {reason}, with a checkpoint. {halt.advice}")
+            return STOPPED
+        world.decide(lambda: plot_results(results, self.output.path))
+        report.report_cost(log, world, self.start)
+        log(f"\nNOT CONVERGED. {halt.advice}" if halt else f"\nConverged. The results are in {self.output.results}")
+        return NOT_CONVERGED if halt else 0

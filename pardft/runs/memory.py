@@ -1,0 +1,98 @@
+"""The peak memory of a rank, from the arrays that the code holds at once."""
+
+from dataclasses import replace
+from math import ceil
+
+from pardft.methods.grid.fock import SOURCES_AT_ONCE, TARGET_BYTES
+from pardft.parallel.layout import Layout
+from pardft.runs.workload import Workload
+from pardft.solvers.davidson import BLOCK_BANDS, search_capacity
+from pardft.spaces.planewave.centred import BLOCK_SIZE
+
+INTERPRETER = 82e6  # Python, NumPy, MPI and HDF5
+
+
+class _Shares:
+    """What one rank has of each kind of array."""
+
+    def __init__(self, work: Workload, layout: Layout) -> None:
+        nx, ny, nz = work.shape
+        self.channels = ceil(work.channels / layout.k)
+        self.row = 8 * work.coefficients / (layout.band * layout.g)  # bytes of one function in single precision
+        self.orbitals = self.row * work.bands * self.channels  # bytes of all, in single precision
+        self.points = work.points / nz * ceil(nz / layout.ranks)
+        self.vectors = work.density_vectors / min(layout.ranks, nz)
+        self.slab = nx * ny * ceil(nz / layout.g)
+        self.lanes = min(16, max(4, 1 << (ceil(work.bands / layout.band / (1 + work.real)) - 1).bit_length()))
+        self.transform = 8 * self.lanes * nz * work.columns / layout.g * (1 + (layout.g > 1))
+        self.projectors = self.row * (min(work.projectors, BLOCK_SIZE) + 2 * work.forms)
+
+
+def _held_throughout(work: Workload, layout: Layout) -> float:
+    """Bases and projector forms, the grid with its fields, and the mixer's history."""
+    own = _Shares(work, layout)
+    kpoints = ceil(own.channels / work.spins)
+    bases = kpoints * (own.row * (work.forms + 1 + layout.band + 2 * work.hubbard) + 80 * work.columns + 6e3)
+    fields = own.vectors * (100 + 64 * work.symmetric + work.spins * (1 + work.meta) * (90 + 16 * min(work.history, 9)))
+    fields += 30 * work.padded_points / layout.ranks
+    return bases + fields + work.exchange * own.orbitals + 4 * own.slab * work.spins + 50 * work.channels * work.bands
+
+
+def solver_bytes(work: Workload, layout: Layout) -> float:
+    """What the eigensolver needs for one k-point."""
+    own, block = _Shares(work, layout), min(work.bands, BLOCK_BANDS)
+    search = work.starting_orbitals + (2 + 3 * (work.bands > block)) * work.bands + 2 * search_capacity(block)
+    functions = max(search, 3 * work.starting_orbitals) + 2 * block * (layout.band > 1)
+    matrices = 40 * max(work.starting_orbitals, search_capacity(block)) ** 2 * (2 - work.real)
+    return own.row * functions + own.projectors + own.transform + matrices
+
+
+def exchange_bytes(work: Workload, layout: Layout) -> float:
+    """Targets and results in real space, the buffers of one batch, and a few sources; in double precision."""
+    own = _Shares(work, layout)
+    batch = 16 * min(own.lanes, 8) * own.slab
+    all_targets = 16 * own.slab * own.channels * max(work.bands / layout.band / (1 + work.real), 4)
+    targets = min(max(TARGET_BYTES, 2 * batch), all_targets)
+    sources = 32 * own.slab * min(work.bands, SOURCES_AT_ONCE)
+    return work.exchange * (3 * own.orbitals + targets + batch * (2 + (layout.g > 1)) + sources)
+
+
+def resident_bytes(work: Workload, layout: Layout) -> float:
+    """What a finished ground state keeps while a task goes on."""
+    return INTERPRETER + _held_throughout(work, layout) + 2 * _Shares(work, layout).orbitals
+
+
+def moving_bytes(work: Workload, layout: Layout) -> float:
+    """What following the atoms adds: the orbitals and densities of earlier steps."""
+    own = _Shares(work, layout)
+    return 2 * own.orbitals + 100 * own.vectors * work.spins * (1 + work.meta)
+
+
+def response_bytes(work: Workload, layout: Layout, kpoints: int, perturbations: int) -> float:
+    """What perturbation theory adds, for a batch of perturbations at so many k-points."""
+    own = _Shares(replace(work, real=False, coefficients=work.coefficients * (1 + work.real)), layout)
+    channels = ceil(kpoints * work.spins / layout.k)
+    functions = (2 + 2.5 * perturbations) * work.bands + min(work.projectors, BLOCK_SIZE) + 2 * work.forms + 4
+    equations = channels * (own.row * functions + 160 * work.columns + 2e4)
+    solving = own.row * 6 * perturbations * work.bands + 16 * own.slab * max(own.lanes, work.bands / layout.band)
+    # Mixing holds a dozen steps of each perturbation's density, and makes several copies of them.
+    fields = perturbations * work.spins * (800 * own.vectors + 32 * own.slab)
+    kernel = 8 * own.points * (work.spins * (1 + 4 * work.gradient)) ** 2 + 600 * own.vectors
+    return 3 * _Shares(work, layout).orbitals + equations + solving + fields + kernel
+
+
+def peak_bytes(work: Workload, layout: Layout) -> float:
+    """Of a ground state."""
+    own = _Shares(work, layout)
+    exchange_correlation = 8 * own.points * (work.spins * (2 + 6 * work.gradient) + 4) + 64 * own.vectors * work.spins
+    exchange_correlation = max(exchange_correlation, 30 * work.padded_points / layout.ranks)
+    density = 8 * own.slab * (1 + work.metallic) + own.transform
+    iterating = own.orbitals + max(solver_bytes(work, layout), exchange_correlation, density)
+    finishing = 2 * own.orbitals + max(2 * (own.row * work.bands + own.projectors), exchange_correlation)
+    finishing += 4 * own.row * work.starting_orbitals * bool(work.hubbard)
+    return INTERPRETER + _held_throughout(work, layout) + max(iterating, finishing, exchange_bytes(work, layout))
+
+
+def checkpoint_bytes(work: Workload) -> float:
+    orbitals = work.kpoints * work.coefficients * (16 * work.spins * work.bands + 12)
+    return orbitals + work.density_vectors * (12 + 16 * work.spins * (3 + work.history))

@@ -1,0 +1,72 @@
+"""What a task declares. The code that all tasks share asks these declarations, and never a task's name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+from pardft.arrays import Table
+from pardft.input.schema import Settings, TaskKeys
+from pardft.input.source import Source
+from pardft.output.folder import OutputFolder
+from pardft.output.log import Log
+from pardft.registry import task_named
+from pardft.storage.records import Progress
+
+if TYPE_CHECKING:
+    from pardft.runs.forecast import Forecast
+    from pardft.runs.job import Job
+    from pardft.runs.plan import Plan
+
+
+class Needs(NamedTuple):
+    """What a task asks of the plan for its ground states."""
+
+    symmetry: bool = True  # false if the atoms will leave their symmetric places
+    keeps_constraints: bool = False  # so that only the symmetry of the fixed atoms is used
+    frees_atoms: bool = False  # whatever the structure's constraints are
+    follows_forces: bool = False
+    strain: str | None = None  # that the cell may undergo
+    volumes: tuple[float, ...] = ()  # of uniformly scaled cells that share a grid, as multiples of the input's
+    one_ground_state: bool = True  # for the keys of `output` to refer to
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Declarations:
+    keys: type[TaskKeys] | None = None
+    moves_atoms: bool = False  # whether its checkpoint has the atoms elsewhere than its input, for the next task
+    not_handed_on: tuple[str, ...] = ()  # keys that such a next task is not to inherit
+    is_spectrum: bool = False  # whether a pw.x input for it takes its ground state from an earlier run
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task(_Declarations):
+    has_electrons: ClassVar[bool] = True
+
+    run: Callable[[Job[Any]], None]
+    # Before any work: refuse bad settings, and say what will be done in how much memory.
+    forecast: Callable[[Plan], Forecast]
+    progress: type[Progress] = Progress
+    needs: Callable[[Source, Settings], Needs] = lambda source, settings: Needs()
+    # The values on which its progress depends. Limits, such as the number of steps, may change at a restart.
+    lasting: Callable[[Settings], list[object]] = lambda settings: []
+    # Keys of the ground state that must be other than given.
+    adjust: Callable[[Plan], Table] = lambda plan: {}
+    # Keys that pw.x's restart_mode changes, given the input, that of the checkpoint, and whether that run finished.
+    restarted_as_pwx: Callable[[Source, Source, bool], Table] = lambda source, stored, finished: {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class StructureTask(_Declarations):
+    """One that solves no ground state. It runs on one rank; without a folder, it only checks the input."""
+
+    has_electrons: ClassVar[bool] = False
+
+    run: Callable[[Source, OutputFolder | None, Log], None]
+
+
+def task_of(settings: Settings) -> Task:
+    task = task_named(settings.task)
+    assert isinstance(task, Task)
+    return task

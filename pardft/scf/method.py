@@ -1,0 +1,46 @@
+"""What the self-consistent field asks of a method."""
+
+from abc import ABC, abstractmethod
+from typing import Generic, Protocol, TypeVar
+
+from pardft.arrays import Array
+from pardft.crystal.tetrahedra import Tetrahedra
+from pardft.fields.density import Density, Potential
+from pardft.model.model import Model
+from pardft.parallel.comm import Comm
+from pardft.parallel.stop import StopRequest
+
+
+class MeanField(Protocol):
+    """The Hamiltonian of one input density."""
+
+    potential: Potential
+    density_energy: float  # of all terms, as far as it needs no orbitals
+
+    def resolves(self, accuracy: float) -> bool:
+        """Whether its rounding errors allow levels of this accuracy."""
+
+
+H = TypeVar("H", bound=MeanField)
+
+
+class Method(ABC, Generic[H]):
+    """It keeps the orbitals, in whatever basis. Every function is collective over `world`."""
+
+    model: Model
+    world: Comm
+    k_weights: Array
+    tetrahedra: Tetrahedra | None
+    most_bands: int
+
+    @abstractmethod
+    def hamiltonian(self, density: Density, accuracy: float) -> H:
+        """For levels of that accuracy, in hartree."""
+
+    @abstractmethod
+    def diagonalize(self, hamiltonian: H, tolerances: Array, stop: StopRequest | None) -> tuple[Array, Array]:
+        """Improve the orbitals. Return the levels and their estimated errors. All arrays are (spins, k, bands)."""
+
+    @abstractmethod
+    def densities(self, weights: Array) -> list[Density]:
+        """Σ weight |ψ|² for each set of weights (sets, spins, k-points, bands). Only the first needs all its parts."""

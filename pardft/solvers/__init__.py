@@ -1,0 +1,1 @@
+"""Davidson's eigensolver, Anderson mixing and conjugate gradients. They know no physics."""

@@ -1,0 +1,72 @@
+"""The small eigenproblems of the Davidson solver. One rank of a pool solves them, in double precision."""
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.timing import timed
+
+# Directions that add less than this to the span are mostly single-precision noise.
+_INDEPENDENT = 1e-3
+
+
+def _orthonormal_directions(overlap: Array, least: float) -> Array:
+    """Z with Z† overlap Z = 1, without the directions in which the overlap is below `least`."""
+    values, vectors = np.linalg.eigh(overlap)
+    keep = values > least
+    return vectors[:, keep] / np.sqrt(values[keep])
+
+
+@timed("subspace eigenproblems")
+def ritz_pairs(hamiltonian: Array, overlap: Array, least: float = 1e-4) -> tuple[Array, Array]:
+    """Solve H c = ε S c for normalised functions, leaving out directions in which S is below `least`."""
+    precision = np.promote_types(overlap.dtype, float)
+    deviation = overlap.astype(precision) - np.eye(len(overlap))
+    if np.linalg.norm(deviation) < 1e-4:  # the usual case, in which the series of S^(-1/2) is cheaper
+        directions = np.eye(len(overlap)) - deviation / 2 + 3 / 8 * deviation @ deviation
+    else:
+        directions = _orthonormal_directions(overlap.astype(precision), least)
+    levels, vectors = np.linalg.eigh(directions.conj().T @ (hamiltonian + hamiltonian.conj().T) @ directions / 2)
+    return levels, directions @ vectors
+
+
+class Subspace:
+    """The span of Ritz vectors X with levels ε and of corrections W, which need not be orthogonal to anything."""
+
+    def __init__(self, levels: Array) -> None:
+        self.levels = levels
+        self.directions = np.eye(len(levels))  # T, such that [X W] T is orthonormal
+        self.hamiltonian = np.diag(levels)  # in that orthonormal basis
+
+    @timed("subspace eigenproblems")
+    def extend(self, overlap: Array, coupling: Array) -> tuple[Array, Array]:
+        """Add corrections w, given (S[X W w])† w and [HX - SXε, HW, Hw]† w.
+
+        Return the lowest Ritz values and vectors.
+        """
+        bands, old = len(self.levels), len(self.directions)
+        scale = 1 / np.sqrt(np.diagonal(overlap[old:]).real.astype(float) + 1e-300)
+        overlap, coupling = overlap * scale, coupling * scale
+        coupling[:bands] += self.levels[:, None] * overlap[:bands]
+        adjoint = self.directions.conj().T
+        inside, mixed = adjoint @ overlap[:old], adjoint @ coupling[:old]
+
+        # Take out of w what the span already has, and orthonormalise the rest.
+        inside_adjoint = inside.conj().T
+        new = _orthonormal_directions(scale[:, None] * overlap[old:] - inside_adjoint @ inside, _INDEPENDENT)
+        off_diagonal = mixed - self.hamiltonian @ inside
+        corner = scale[:, None] * coupling[old:] - inside_adjoint @ off_diagonal - mixed.conj().T @ inside
+        off_diagonal = off_diagonal @ new
+        self.hamiltonian = _bordered(self.hamiltonian, off_diagonal, new.conj().T @ corner @ new)
+        self.directions = _bordered(self.directions, -self.directions @ (inside @ new), scale[:, None] * new)
+        self.hamiltonian[len(off_diagonal) :, : len(off_diagonal)] = off_diagonal.conj().T
+
+        values, vectors = np.linalg.eigh(self.hamiltonian)
+        return values[:bands], self.directions @ vectors[:, :bands]
+
+
+def _bordered(matrix: Array, right: Array, corner: Array) -> Array:
+    """[[matrix, right], [0, corner]]"""
+    rows, columns = matrix.shape
+    result = np.zeros((rows + corner.shape[0], columns + corner.shape[1]), corner.dtype)
+    result[:rows, :columns], result[:rows, columns:], result[rows:, columns:] = matrix, right, corner
+    return result

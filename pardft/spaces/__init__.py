@@ -1,0 +1,1 @@
+"""What orbitals are expanded in."""

@@ -1,0 +1,1 @@
+"""Orbitals in plane waves: bases, distributed FFTs, projectors and symmetry."""

@@ -1,0 +1,67 @@
+"""Separable operators Σ |β_i⟩ D_ij ⟨β_j|: nonlocal pseudopotentials, Hubbard's U and compressed exchange."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pardft.arrays import Array, as_real
+from pardft.spaces.planewave.orbitals import Orbitals
+from pardft.timing import timed
+
+
+class Projectors(ABC):
+    """Functions β in the basis of a k-point. They come a block at a time, so that they need not all be in memory."""
+
+    @abstractmethod
+    def functions(self, precision: np.dtype) -> Iterator[Orbitals]:
+        """Each block, which the next may overwrite."""
+
+    def project(self, orbitals: Orbitals) -> Array:
+        """⟨β|ψ⟩ (functions, bands). Collective over the pool."""
+        projections = [block.inner(orbitals) for block in self.functions(orbitals.precision)]
+        return np.concatenate(projections) if projections else np.zeros((0, len(orbitals)))
+
+
+class StoredProjectors(Projectors):
+    """One block that is kept, with a copy in each precision that is asked for."""
+
+    def __init__(self, block: Orbitals) -> None:
+        self.block = block
+        self._copies: dict[np.dtype, Orbitals] = {}
+
+    def functions(self, precision: np.dtype) -> Iterator[Orbitals]:
+        if precision not in self._copies:
+            self._copies[precision] = self.block.astype(precision)
+        if len(self.block):
+            yield self._copies[precision]
+
+
+def coupled(matrix: Array, projections: Array) -> Array:
+    """D ⟨β|ψ⟩, in the precision of the projections."""
+    if np.iscomplexobj(matrix):
+        return matrix.astype(projections.dtype, copy=False) @ projections
+    rows = as_real(np.ascontiguousarray(projections))
+    return (matrix.astype(rows.dtype, copy=False) @ rows).view(projections.dtype)
+
+
+class Separable:
+    """The operator, with a matrix D for each block of the projectors."""
+
+    def __init__(self, projectors: Projectors, couplings: Sequence[Array]) -> None:
+        self.projectors, self.couplings = projectors, couplings
+        self._built: dict[np.dtype, list[Orbitals]] = {}
+
+    def _blocks(self, precision: np.dtype) -> Iterator[Orbitals]:
+        """A single block is built once, for as long as the operator lives."""
+        if len(self.couplings) > 1:
+            return self.projectors.functions(precision)
+        if precision not in self._built:
+            self._built[precision] = list(self.projectors.functions(precision))
+        return iter(self._built[precision])
+
+    @timed("projectors")
+    def __call__(self, orbitals: Orbitals, result: Orbitals) -> None:
+        """Add its action on the orbitals to the result."""
+        for matrix, block in zip(self.couplings, self._blocks(orbitals.precision), strict=False):
+            block.combine(coupled(matrix, block.inner(orbitals)), result, add=True)

@@ -1,0 +1,107 @@
+"""The plane waves of all k-points, and the grids of their densities, spread over the ranks."""
+
+from collections.abc import Callable, Iterable, Mapping
+from copy import copy
+
+import numpy as np
+
+from pardft.arrays import Array, even_bounds, share
+from pardft.crystal.kpoints import KPoints
+from pardft.crystal.structure import Structure
+from pardft.crystal.symmetry import Symmetry
+from pardft.fields.field import Field
+from pardft.fields.grid import Grid
+from pardft.fields.symmetrize import Symmetrizer
+from pardft.model.spin import Spin, sum_and_difference
+from pardft.spaces.planewave.basis import Basis
+from pardft.spaces.planewave.orbitals import Channel, Orbitals
+from pardft.spaces.planewave.zone import WholeZone
+
+_NEGLIGIBLE_WEIGHT = 1e-15  # below the rounding of a density
+
+# This pool's orbitals with their weights: the electrons in each, times the weight of the k-point.
+Occupied = dict[Channel, tuple[Orbitals, Array]]
+
+
+def deal_channels(kpoints: int, spins: int, pools: int, pool: int) -> list[Channel]:
+    """A pool's channels. Neighbouring k-points cost alike, so they go to different pools; spins stay together."""
+    order = [Channel(spin, k) for first in range(pools) for k in range(first, kpoints, pools) for spin in range(spins)]
+    return order[share(even_bounds(len(order), pools), pool)]
+
+
+def _occupied_count(weights: Array) -> int:
+    """How many bands there are up to the last that matters, for weights (..., bands)."""
+    matters = np.flatnonzero((np.abs(np.atleast_2d(weights)) > _NEGLIGIBLE_WEIGHT).any(axis=0))
+    return int(matters[-1]) + 1 if len(matters) else 0
+
+
+def occupied(orbitals: Mapping[Channel, Orbitals], weights: Array) -> Occupied:
+    """The orbitals that have any of the weights (spins, k-points, bands)."""
+    counts = {channel: _occupied_count(weights[channel]) for channel in orbitals}
+    return {channel: (orbitals[channel][:count], weights[channel][:count]) for channel, count in counts.items()}
+
+
+class PlaneWaves:
+    """`grid` is that of densities and potentials. Products of orbitals fit on `smooth`, which may be coarser.
+
+    `bases` are those of this pool's channels.
+    """
+
+    def __init__(self, grid: Grid, cutoff: float, kpoints: KPoints, symmetry: Symmetry, spin: Spin) -> None:
+        self.grid, self.cutoff, self.kpoints, self.symmetry, self.spin = grid, cutoff, kpoints, symmetry, spin
+        self.ranks = ranks = grid.ranks
+        self.smooth = grid.coarse(2 * np.sqrt(2 * cutoff))
+        self._symmetrize = Symmetrizer(grid, symmetry)
+        channels = deal_channels(len(kpoints), spin.channels, ranks.layout.k, ranks.pool_index)
+        at_k = {k: self.basis_at(kpoints.points[k], kpoints.is_gamma) for k in {channel.k for channel in channels}}
+        self.bases = {channel: at_k[channel.k] for channel in channels}
+
+    def moved(self, structure: Structure) -> "PlaneWaves":
+        """The same Miller indices for other positions or a slightly strained cell, of the same symmetry."""
+        space = copy(self)
+        space.grid = self.grid.moved(structure)
+        space.smooth = space.grid if self.smooth is self.grid else self.smooth.moved(structure)
+        bases = {basis: basis.moved(structure) for basis in self.bases.values()}
+        space.bases = {channel: bases[basis] for channel, basis in self.bases.items()}
+        return space
+
+    def basis_at(self, k: Array, real: bool = False) -> Basis:
+        return Basis(self.smooth, k, self.cutoff, real)
+
+    def whole_zone(self) -> WholeZone:
+        return WholeZone(self.smooth, self.cutoff, self.kpoints.points, self.symmetry)
+
+    def symmetric(self, field: Field) -> Field:
+        """The symmetric part of a field on `grid`. Collective."""
+        return Field(self.grid, np.array([self._symmetrize(row) for row in field.coefficients]))
+
+    def collect(self, values: Mapping[Channel, Array], bands: int) -> Array:
+        """Every pool's values as one array (spins, k-points, bands) on every rank."""
+        table = np.zeros((self.spin.channels, len(self.kpoints), bands))
+        if self.ranks.pool.is_root:
+            for channel, row in values.items():
+                table[channel] = row
+        return self.ranks.world.sum(table)
+
+    def squares(
+        self,
+        orbitals: Mapping[Channel, Orbitals],
+        weights: Array,
+        of: Callable[[Orbitals], Iterable[Orbitals]] = lambda block: [block],
+    ) -> list[Field]:
+        """Σ weight |ψ|², symmetrised, for each set of weights (sets, spins, k-points, bands). Collective.
+
+        With `of`, the squares are those of the functions that it makes of each ψ, such as its derivatives.
+        """
+        grid = self.smooth
+        sets = np.zeros((len(weights), self.spin.channels, len(self.grid)), complex)
+        for spin in range(self.spin.channels):
+            slabs = np.zeros((len(weights), grid.slab_planes[self.ranks.g.rank], *grid.local_shape[1:]))
+            for channel, block in orbitals.items():
+                if channel.spin == spin:
+                    count = _occupied_count(weights[:, spin, channel.k])
+                    for part in of(block[:count]):
+                        part.add_density(weights[:, spin, channel.k, :count], slabs)
+            for coefficients, slab in zip(sets[:, spin], slabs, strict=True):
+                coefficients[grid.in_parent] = grid.to_fourier(grid.sum_slabs(slab))
+        return [self.symmetric(Field(self.grid, sum_and_difference(by_spin))) for by_spin in sets]

@@ -1,0 +1,1 @@
+"""Bloch states at any k-point of a converged ground state, and their velocities."""

@@ -1,0 +1,74 @@
+"""What phonons will do and need, before any work."""
+
+import numpy as np
+
+from pardft.analysis.phonons.dispersion import interpolation_bytes
+from pardft.arrays import Array
+from pardft.crystal.kpoints import KPoints, irreducible, labels_of, rotated_copies
+from pardft.crystal.symmetry import Symmetry
+from pardft.parallel.comm import Comm
+from pardft.response.ground import obstacle_to_response
+from pardft.response.patterns import KEPT_BYTES
+from pardft.runs.build import refuse_other_constraints
+from pardft.runs.forecast import Forecast, forecast_of
+from pardft.runs.memory import response_bytes
+from pardft.runs.plan import Plan
+from pardft.tasks.bands import describe_corners, path_of
+from pardft.tasks.phonons import displaced, perturbed
+from pardft.tasks.phonons.choices import PhononKeys, choose
+
+
+def _distinct(symmetry: Symmetry, points: Array) -> Array:
+    """The wave vectors that are computed, which always include Gamma."""
+    every = np.vstack([np.zeros(3), points])
+    return irreducible(KPoints(every, np.ones(len(every))), symmetry.on_k).points
+
+
+def _response_bytes(plan: Plan, points: Array, perturbations: int) -> float:
+    """At the wave vector with the least symmetry, which has the most k-points."""
+    symmetry, rotations = plan.discretization.symmetry, plan.discretization.symmetry.on_k
+    small_group = min((rotations[labels_of(q @ rotations) == labels_of(q[None])] for q in points), key=len)
+    kpoints = irreducible(rotated_copies(plan.discretization.kpoints, rotations), small_group)
+    operations = len(small_group) * len(symmetry.centrings)
+    movers = min(80 * operations * plan.workload.density_vectors / plan.layout.ranks, KEPT_BYTES)
+    return response_bytes(plan.workload, plan.layout, len(kpoints), perturbations) + movers
+
+
+def forecast(plan: Plan) -> Forecast:
+    choices, keys, symmetry = choose(plan), plan.settings.of(PhononKeys), plan.discretization.symmetry
+    if keys.atoms == "free":
+        refuse_other_constraints(plan.source, plan.settings)
+    if plan.freedom.fixes_atoms:
+        plan.source.warnings.append(
+            f"fixed atoms do not vibrate, which leaves {plan.freedom.counts.sum()} modes; for those of all atoms, set "
+            'phonons.atoms = "all"'
+        )
+    points, atoms = _distinct(symmetry, np.vstack([choices.listed, choices.on_grid])), len(plan.freedom.counts)
+    items = {"Method": "perturbation theory" if choices.perturbs else "displacements"}
+    items["Wave vectors"] = f"{len(points)} irreducible" + (
+        f", of a grid of {list(choices.grid)}" if choices.grid else ""
+    )
+    stages, needed, libraries = [], [0.0], ["matplotlib"]
+    scans = {
+        "Displacements": None if choices.perturbs else choices.supercell,
+        "For Raman": (1, 1, 1) if keys.raman else None,
+    }
+    for label, sizes in scans.items():
+        if sizes:
+            differences = displaced.differences_of(plan, sizes)
+            supercell, moves = differences.structure, differences.displacements
+            items[label] = f"{len(moves)}, in a cell of {len(supercell.species)} atoms"
+            stages += [displaced.displaced_plan(plan, Comm(), supercell, move) for move in (moves[0], moves[-1])]
+    if choices.perturbs:
+        needed.append(_response_bytes(plan, points, min(perturbed.batch_size(plan), 3 * atoms)))
+    may_want_field = any(plan.model.structure.periodic) if keys.dielectric is None else keys.dielectric
+    if may_want_field and not obstacle_to_response(plan.model, moves_atoms=False):
+        needed.append(_response_bytes(plan, np.zeros((1, 3)), 4))
+    if keys.raman:
+        needed.append(_response_bytes(stages[-1], np.zeros((1, 3)), 4))
+    beside = 0.0
+    if choices.grid:
+        items["Path"] = describe_corners(path_of(plan))
+        libraries += ["ase", "phonopy"]
+        beside = interpolation_bytes(plan.model.structure, choices.grid)
+    return forecast_of(plan, items, stages, beside=beside, afterwards=max(needed), libraries=libraries)

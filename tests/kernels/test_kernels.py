@@ -1,0 +1,153 @@
+"""Each native kernel against its NumPy twin, and the twins against NumPy's whole-grid FFT."""
+
+import numpy as np
+import pytest
+from support import need
+
+from pardft.crystal.structure import Structure
+from pardft.fields import grid as grid_module
+from pardft.kernels import native, twins, zero_buffer
+from pardft.linalg.vectors import DOUBLE, SINGLE
+from pardft.parallel.comm import Comm
+from pardft.parallel.layout import Layout, ProcessGrid
+from pardft.spaces.planewave import pairs, transform
+from pardft.spaces.planewave.basis import Basis
+from pardft.spaces.planewave.orbitals import Orbitals
+
+TWINS = twins.NumpyKernels()
+ALL = {"numpy": TWINS} | {name: native.NativeKernels(name) for name in native.usable_variants()}
+SHAPES = [(4, 5, 6), (8, 9, 10), (12, 15, 16), (27, 20, 25), (30, 3, 50), (1, 2, 120)]  # every radix, in every place
+rng = np.random.default_rng(1)
+
+
+@pytest.fixture(params=list(ALL))
+def kernels(request, monkeypatch):
+    for module in (transform, grid_module, pairs):
+        monkeypatch.setattr(module, "kernels", ALL[request.param])
+    return ALL[request.param]
+
+
+def grid_of(shape):
+    cell = np.diag(shape) + np.array([[0, 0, 0], [0.3, 0, 0], [0.2, -0.4, 0]]) * (min(shape) > 3)
+    return grid_module.Grid(Structure(cell, ("H",), np.zeros((1, 3))), 2.4, shape, ProcessGrid(Comm(), Layout()))
+
+
+def noise(shape, dtype):
+    values = rng.normal(size=shape) + 1j * rng.normal(size=shape)
+    return (values if np.dtype(dtype).kind == "c" else values.real).astype(dtype)
+
+
+def test_the_native_kernels_were_built():
+    need(len(ALL) > 1, "a C++ compiler")
+    assert transform.kernels.name == "native"
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize(
+    ("precision", "bands"), [(SINGLE, 37), (DOUBLE, 19), (SINGLE, 1), (SINGLE, 7), (SINGLE, 13), (DOUBLE, 6)]
+)
+def test_potential_and_density(kernels, shape, real, precision, bands):
+    basis = Basis(grid_of(shape), np.array([0.1, -0.2, 0.3]) * (not real), 2.0, real)
+    orbitals = Orbitals.random(basis, range(bands), precision)
+    x, y, z = basis.miller
+    box = np.zeros((bands, *shape[::-1]), complex)
+    if real:
+        box[:, -z, -y, -x] = orbitals.coefficients.conj() / basis.scale
+    box[:, z, y, x] = orbitals.coefficients / basis.scale
+    values = np.fft.ifftn(box, axes=(1, 2, 3), norm="forward")
+    reals, tolerance = np.finfo(precision).dtype, 30 * np.finfo(precision).eps
+    potential, weights = noise(shape[::-1], reals), rng.random((2, bands))
+
+    result = np.empty_like(orbitals.coefficients)
+    basis.transform.apply(basis.kinetic.astype(reals), potential, orbitals.coefficients, result)
+    expected = np.fft.fftn(values * potential, axes=(1, 2, 3))[:, z, y, x] * basis.scale
+    expected += basis.kinetic * orbitals.coefficients
+    assert np.abs(result - expected).max() < tolerance * np.abs(expected).max()
+
+    density = np.ones((2, *shape[::-1]))
+    basis.transform.add_density(orbitals.coefficients, weights, density)
+    expected = 1 + np.tensordot(weights, np.abs(values) ** 2, 1)
+    assert np.abs(density - expected).max() < tolerance * expected.max()
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(("precision", "bands", "real"), [(SINGLE, 21, False), (DOUBLE, 5, False), (SINGLE, 11, True)])
+def test_products_of_orbitals(kernels, shape, real, precision, bands):
+    grid = grid_of(shape)
+    basis, box = Basis(grid, np.array([0.1, -0.2, 0.3]) * (not real), 2.0, real), pairs.PairBox(grid)
+    orbitals, (x, y, z) = Orbitals.random(basis, range(bands), precision), basis.miller
+    full = np.zeros((bands, *shape[::-1]), complex)
+    if real:
+        full[:, -z, -y, -x] = orbitals.coefficients.conj() / basis.scale
+    full[:, z, y, x] = orbitals.coefficients / basis.scale
+    values, source = np.fft.ifftn(full, axes=(1, 2, 3), norm="forward"), noise(shape[::-1], precision)
+    source, spectrum = (
+        source.real.astype(precision) if real else source,
+        np.abs(np.fft.fftn(rng.random(shape))).astype(source.real.dtype),
+    )
+
+    def check(found, expected):
+        assert np.abs(found - expected).max() < 50 * np.finfo(precision).eps * np.abs(expected).max()
+
+    check(basis.transform.on_slab(orbitals.coefficients), values.reshape(bands, -1))
+    batches = basis.transform.to_points(orbitals.coefficients)
+    totals, power, sums = (
+        list(map(zero_buffer, batches)),
+        np.zeros((len(box.x), shape[2])),
+        np.zeros(source.size, complex),
+    )
+    for batch, total in zip(batches, totals, strict=True):
+        box.add_potential(batch, source.conj().ravel(), spectrum.reshape(power.shape), source.ravel(), total)
+        box.add_power(batch, source.conj().ravel(), 0.7, power)
+        kernels.add_products(batch, total, sums)
+    waves = np.fft.fftn(source.conj() * values, axes=(1, 2, 3))
+    applied = source * np.fft.ifftn(waves * spectrum.T, axes=(1, 2, 3), norm="forward")
+    result = np.empty_like(orbitals.coefficients)
+    basis.transform.from_points(totals, source.ravel(), result)
+    check(result, np.fft.fftn(source * applied, axes=(1, 2, 3))[:, z, y, x] * basis.scale)
+    check(np.vdot(power, spectrum), 0.7 * np.sum(np.abs(waves) ** 2 * spectrum.T))
+    if not real:
+        check(sums, (values.conj() * applied).sum(axis=0).ravel())
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_field_transforms(kernels, shape):
+    grid, values = grid_of(shape), noise(shape[::-1], float)
+    x, y, z = grid.miller
+    coefficients = grid.to_fourier(values)
+    assert np.allclose(coefficients, np.fft.fftn(values, norm="forward")[z, y, x], rtol=0, atol=1e-14)
+    box = np.zeros(shape[::-1], complex)
+    box[z, y, x], box[-z, -y, -x] = coefficients, coefficients.conj()
+    assert np.allclose(grid.to_real(coefficients), np.fft.ifftn(box, norm="forward"), rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("dtype", "fFdD")
+@pytest.mark.parametrize(
+    ("m", "n", "size"), [(1, 1, 2), (5, 3, 38), (70, 13, 1500), (33, 7, 1024), (4, 2, 0), (0, 2, 8)]
+)
+def test_products(kernels, dtype, m, n, size):
+    rows, others, matrix = noise((m, size), dtype), noise((n, size), dtype), noise((m, n), dtype)
+    tolerance = {"rtol": 0, "atol": 2000 * np.finfo(dtype).eps}
+    assert np.allclose(kernels.inner_products(rows, others), rows.conj().astype(complex) @ others.T, **tolerance)
+    for add in (False, True):
+        out = others.copy()
+        kernels.combine(rows, matrix, out, add)
+        assert np.allclose(out, matrix.T.astype(complex) @ rows + add * others, **tolerance)
+
+
+def test_preconditioner_and_erfc(kernels):
+    residuals, kinetic = noise((3, 101), SINGLE), np.repeat(40 * rng.random(101, np.float32), 2)
+    steps, expected, band_kinetic = residuals.copy(), residuals.copy(), np.array([0.3, 1.0, 9.0])
+    errors = kernels.precondition(steps, kinetic, band_kinetic)
+    assert np.allclose(errors, TWINS.precondition(expected, kinetic, band_kinetic), rtol=1e-5)
+    assert np.allclose(steps, expected, rtol=1e-5) and np.allclose(errors, np.vecdot(residuals, steps).real, rtol=1e-5)
+    x = np.linspace(-7, 7, 60).reshape(3, 20).T
+    assert np.allclose(kernels.erfc(x), TWINS.erfc(x), rtol=1e-13, atol=0)
+
+
+def test_arithmetic(kernels):
+    registers = rng.uniform(1, 2, (4, 64))
+    a, b = registers[:2].copy()
+    kernels.arithmetic(np.array([[0, 0, 1, 2], [1, 0, 1, 3], [2, 2, 3, 2], [3, 2, 0, 0]], np.intc), registers)
+    assert np.array_equal(registers, [(a + b) * (a - b) / a, b, (a + b) * (a - b), a - b])

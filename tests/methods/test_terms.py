@@ -1,0 +1,164 @@
+"""Every term's operator, forces and stress against finite differences of its own energy."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import layouts, need
+
+from pardft.crystal.kpoints import KPoints
+from pardft.crystal.structure import Structure
+from pardft.crystal.symmetry import Symmetry
+from pardft.fields.grid import Grid, least_shape
+from pardft.fields.interaction import ExchangeSampling
+from pardft.fields.sphere import fft_size
+from pardft.linalg.vectors import DOUBLE
+from pardft.methods.grid.discretization import Discretization
+from pardft.methods.grid.hamiltonian import Hamiltonian
+from pardft.methods.grid.problem import KohnSham
+from pardft.methods.grid.system import System
+from pardft.methods.grid.terms.ewald import ewald_sum
+from pardft.methods.grid.terms.exchange import ExactExchange
+from pardft.methods.grid.terms.term import Electrons
+from pardft.model.corrections import D3, HubbardShells
+from pardft.model.model import Model
+from pardft.parallel.comm import Comm
+from pardft.parallel.layout import Layout, ProcessGrid
+from pardft.pseudo.data import Pseudopotential, Shell
+from pardft.spaces.planewave.orbitals import Orbitals
+from pardft.spaces.planewave.space import occupied
+from pardft.xc import libxc
+from pardft.xc.catalogue import functional
+
+CELL = np.array([[5.1, 0.3, -0.2], [0.9, 4.6, 0.4], [-0.5, 0.7, 5.6]])
+POSITIONS = np.array([[0.1, 0.2, -0.3], [2.2, 1.7, 0.9], [0.4, 3.0, 3.3]])
+BANDS, STEP = 3, 1e-6
+
+
+def made_up_ion(element, charge, ls, core):
+    """With several coupled projectors in a channel, out of order, up to l = 3."""
+    r = np.linspace(0, 8, 401)
+    projectors = tuple(Shell(l, r ** (l + 1) * np.exp(-(r**2) * (1 + i / 3))) for i, l in enumerate(ls))
+    coupling = 1 / (1 + np.add.outer(range(len(ls)), range(len(ls)))) * np.equal.outer(ls, ls)
+    local, density = -charge / (r**8 + 1) ** (1 / 8), r**2 * np.exp(-(r**2) / 3)
+    return Pseudopotential(
+        element, charge, None, r, np.gradient(r), local, projectors, coupling,
+        0.1 * np.exp(-(r**2)) if core else None, density,
+        tuple(Shell(l, r**l * np.sqrt(density) / 3**l, charge * (l == 0)) for l in range(1 + 2 * core)),
+    )  # fmt: skip
+
+
+PSEUDOS = {"Li": made_up_ion("Li", 3, [1, 0, 2, 1, 3, 0], core=True), "H": made_up_ion("H", 1, [], core=False)}
+
+
+def contributions(case, ranks, positions=POSITIONS, strain=0.0, shift=0.0):
+    """Each term for fixed coefficients; with `shift`, of orbitals moved along a fixed direction."""
+    xc, spins, points, more = case
+    deformation = np.eye(3) + strain
+    structure = Structure(CELL, ("Li", "H", "Li"), POSITIONS, more.get("periodic", (True,) * 3))
+    extras = {name: value for name, value in more.items() if name not in ("periodic", "exchange")}
+    model = Model(structure, PSEUDOS, functional(xc), moments=np.zeros(3) if spins == 2 else None, **extras)
+    kpoints = KPoints(np.array(points), np.full(len(points), 1 / len(points)))
+    basis = Discretization(
+        3.1, 14.0, (12, 10, 12), Symmetry.none(), kpoints, BANDS, BANDS, exchange=more.get("exchange")
+    )
+    deformed = replace(structure, cell=CELL @ deformation, positions=positions @ deformation)
+    problem = KohnSham(System.of(model, basis, ranks).moved(deformed))
+    weights = np.random.default_rng(4).uniform(0.3, 1, (spins, len(points), BANDS))
+    orbitals, directions = {}, {}
+    for channel, basis in problem.space.bases.items():
+        # Smooth, and the same under any strain.
+        x, y, z = basis.miller.astype(float)
+        labels = np.arange(2 * BANDS)[:, None] + 7 * channel.spin + 1
+        values = np.exp(1j * labels * (x + 0.7 * y**3 + 1.9 * z) - (x * x + y * y + z * z) / 3) / 3
+        values *= 1 + 0.3 * np.cos(labels * (x * y + z * z))
+        orbitals[channel] = Orbitals(basis, values[:BANDS] + shift * values[BANDS:])
+        directions[channel] = Orbitals(basis, values[BANDS:])
+    (density,) = problem.densities(orbitals, weights[None])
+    fractions = weights * len(points) * spins / 2
+    electrons = Electrons(density, occupied(orbitals, weights), fractions)
+    parts = [term.contribution(electrons) for term in problem.terms]
+
+    slopes = []
+    if exchange := problem.find(ExactExchange):  # on the span of the orbitals, the compressed operator is the whole one
+        exchange.compressed.renew(exchange.fock.sources(orbitals, fractions), orbitals)
+    for term in problem.terms:
+        hamiltonian, slope = Hamiltonian(problem.space, [term], density, DOUBLE), 0.0
+        for channel, block in orbitals.items():
+            applied = hamiltonian.at(block.basis, channel.spin).times(block)
+            slope += 2 * np.diagonal(directions[channel].inner(applied)).real @ weights[channel] / ranks.pool.size
+        slopes.append(ranks.world.sum(slope))
+    return problem, parts, slopes
+
+
+def check_derivatives(case, ranks):
+    need(libxc.library() or case[0] not in ("tpss", "r2scan", "hse06"), "libxc")
+    rng = np.random.default_rng(5)
+    move, strain = rng.normal(size=(3, 3)), rng.normal(size=(3, 3))
+    strain += strain.T
+
+    def differences(**changes):
+        plus, minus = (
+            contributions(case, ranks, **{key: base + step * way for key, (base, way) in changes.items()})[1]
+            for step in (STEP, -STEP)
+        )
+        return [(a.energy - b.energy) / (2 * STEP) for a, b in zip(plus, minus, strict=True)]
+
+    problem, parts, slopes = contributions(case, ranks)
+    by_shift, by_move = differences(shift=(0, 1)), differences(positions=(POSITIONS, move))
+    by_strain = differences(strain=(0, strain))
+    for i, (term, part) in enumerate(zip(problem.terms, parts, strict=True)):
+        assert abs(part.energy) > 1e-4, term.name
+        assert slopes[i] == pytest.approx(by_shift[i], abs=1e-7), term.name
+        assert -np.sum(part.forces * move) == pytest.approx(by_move[i], abs=1e-7), term.name
+        work = np.sum(part.stress * strain) * problem.model.structure.volume
+        assert work == pytest.approx(by_strain[i], abs=1e-6), term.name
+
+
+GAMMA, TWO_POINTS = [[0.0, 0, 0]], [[0.1, 0.2, -0.3], [0, 0, 0]]
+CASES = [
+    ("lda", 1, GAMMA, {"periodic": (False,) * 3, "dispersion": D3("d3-bj", "pbe", True)}),
+    ("pbe", 2, TWO_POINTS, {"periodic": (True, True, False)}),
+    ("blyp", 1, [[0.5, 0, 0.25]], {"dispersion": D3("d3", "blyp", False)}),
+    ("pbesol", 1, GAMMA, {"periodic": (False, True, False), "hubbard": HubbardShells({("Li", "1s"): 0.2}, False)}),
+    ("tpss", 2, TWO_POINTS, {"hubbard": HubbardShells({("Li", "3d"): 0.3, ("H", "1s"): 0.2})}),
+    ("r2scan", 1, GAMMA, {"hubbard": HubbardShells({("Li", "2p"): 0.3})}),
+    ("pbe0", 2, [[0.25, 0, 0.1], [-0.25, 0, 0.1]], {"exchange": ExchangeSampling((2, 1, 1), "auxiliary")}),
+    ("hse06", 1, GAMMA, {"exchange": ExchangeSampling((1, 1, 1), "truncated")}),
+    ("b3lyp", 1, [[0, 0, 0], [0, 0.5, 0]], {"exchange": ExchangeSampling((1, 2, 1), "extrapolated", 9.0)}),
+]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case[0])
+def test_derivatives(case):
+    check_derivatives(case, ProcessGrid(Comm(), Layout()))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("layout", layouts(), ids=str)
+@pytest.mark.parametrize("pair", [(0, 1), (5, 4), (7, 6)], ids=["open", "meta", "hybrid"])
+def test_derivatives_on_every_layout(pair, layout, monkeypatch):
+    monkeypatch.setattr("pardft.spaces.planewave.centred.BLOCK_SIZE", 25)  # an atom at a time, as in large cells
+    check_derivatives(CASES[pair[layout.k > 1]], ProcessGrid(Comm.world(), layout))
+
+
+FCC = (1 - np.eye(3)) / 2
+
+
+@pytest.mark.parametrize(
+    ("cell", "positions", "charges", "length", "constant", "digits"),
+    [  # te Velde and Baerends, Phys. Rev. B 44, 7888 (1991), table I
+        (FCC, [[0, 0, 0], [0.5, 0, 0]], [1, -1], 0.5, 1.74756459, 8),
+        (FCC, [[0, 0, 0], [0.25, 0.25, 0.25]], [1, -1], 3**0.5 / 4, 1.63805, 5),
+        (FCC, [[0, 0, 0], [0.25] * 3, [0.75] * 3], [2**0.5, -(0.5**0.5), -(0.5**0.5)], 3**0.5 / 4, 2.51939, 5),
+        (np.eye(3), [[0, 0, 0], [0.5, 0.5, 0.5]], [1, -1], 0.5, 1.01768075, 8),
+        (np.eye(3), [[0, 0, 0]], [1], 2, 2.837297479, 9),  # one charge on a background: Makov and Payne's constant
+    ],
+)
+@pytest.mark.parametrize("radius", [3.0, 9.0])
+def test_madelung_constants(cell, positions, charges, length, constant, digits, radius):
+    structure = Structure(8 * cell, ("H",) * len(charges), 8 * np.array(positions, float))
+    structure = replace(structure, cell=np.array([[1, 0, 0], [2, 1, 0], [0, -1, 1]]) @ structure.cell)
+    shape = tuple(fft_size(n) for n in least_shape(structure, radius))
+    ewald = ewald_sum(Grid(structure, radius, shape, ProcessGrid(Comm(), Layout())), np.array(charges, float))
+    assert -ewald.energy * 8 * length == pytest.approx(constant, abs=10**-digits)

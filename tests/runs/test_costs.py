@@ -1,0 +1,36 @@
+"""The model of the work, against what the code really holds and sends."""
+
+import pytest
+from support import SILICON, WATER, Case, layouts, source_of
+
+from pardft.parallel.comm import Comm, traffic
+from pardft.parallel.layout import Layout
+from pardft.runs.performance import Effort, count_traffic
+from pardft.runs.plan import Machine, make_plan
+
+
+@pytest.mark.parametrize("table", [SILICON, WATER], ids=["k-points", "gamma"])
+def test_the_estimated_sizes_are_the_real_ones(table):
+    case = Case(source_of(table, basis__cutoff="20 Ha"))
+    work, basis = case.plan.workload, next(iter(case.space.bases.values()))
+    assert work.coefficients == pytest.approx(len(basis), rel=0.05)
+    assert work.density_vectors == pytest.approx(len(case.space.grid), rel=0.05)
+    assert work.shape == case.space.smooth.shape
+
+
+def test_every_pool_of_the_chosen_layout_has_k_points():
+    for table, changes in ((SILICON, {"kpoints__grid": [8, 8, 8]}), (SILICON, {}), (WATER, {})):
+        plan = make_plan(source_of(table, **changes), Comm(), machine=Machine(7, 1e12))
+        assert (plan.layout == Layout(k=7)) == (len(plan.discretization.kpoints) >= 7)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("layout", [layout for layout in layouts() if layout.k == 1], ids=str)
+def test_the_modelled_traffic_is_within_a_factor_of_two_of_the_counted(layout):
+    case = Case(source_of(WATER, basis__cutoff="20 Ha", occupations__bands=8), Comm.world(), layout).iterate(1)
+    traffic.clear()
+    case.iterate(3)
+    modelled = count_traffic(case.plan.workload, layout, Effort())
+    for what in ("messages", "bytes"):
+        counted = Comm.world().max(sum(value for key, value in traffic.items() if key[1] == what)) / 3
+        assert 0.5 < sum(value for key, value in modelled.items() if key[1] == what) / counted < 2, what
