@@ -20,8 +20,8 @@ QUICK = {
 }  # fmt: skip
 HARDER = {
     "copper-dos": {"basis.cutoff": "26 Ha"},
-    "iron": {"basis.cutoff": "26 Ha", "kpoints.grid": [5, 5, 5], "scf.tolerance": 1e-2},
-    "graphene-phonons": {"basis.cutoff": "16 Ha"},
+    "iron": {"basis.cutoff": "26 Ha", "kpoints.grid": [6, 6, 6], "scf.tolerance": 1e-2},
+    "graphene-phonons": {"basis.cutoff": "16 Ha", "kpoints.grid": [4, 4, 1]},
     "methane-relax": {"basis.cutoff": "12 Ha"},
     "water": {"basis.cutoff": "16 Ha"},
     "silicon-optics": {"kpoints.grid": [2, 2, 2], "optics.shift": [0.5] * 3},
@@ -32,7 +32,7 @@ def highest_mode(results):
     return np.max(results["phonons"]["dispersion"]["frequencies"])
 
 
-# What each is about, the measured value (for gaps, that of converged PBE), and the share by which it may be missed here.
+# What each is about, the measured value (for gaps, converged PBE's), and the share by which it may be missed here.
 EXPECTED = {
     "alas-phonons": (highest_mode, 402, 0.3),
     "aluminium-slab": (lambda results: np.mean(results["work_functions"]), 4.3, 0.25),

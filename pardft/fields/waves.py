@@ -8,7 +8,7 @@ from pardft.arrays import Array
 from pardft.crystal.symmetry import Operation
 from pardft.fields.field import Field
 from pardft.fields.grid import Grid
-from pardft.spaces.planewave.transfer import Lookup, preimages
+from pardft.fields.lookup import Lookup, preimages
 
 
 class Waves:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,8 +47,7 @@ AXIS = _plain("1, 2 or 3", lambda value: type(value) is int and 1 <= value <= 3)
 SHIFT = _plain("a fraction of the spacing below 1 (0.5 is half a step)", lambda v: _is_number(v) and -1 < v < 1)
 
 
-def choice(names: Iterable[str], **aliases: str) -> Kind:
-    names = tuple(names)
+def choice(names: Collection[str], **aliases: str) -> Kind:
 
     def convert(value: Any) -> str:
         word = TEXT.convert(value).strip().lower()

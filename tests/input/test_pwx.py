@@ -16,6 +16,10 @@ from pardft.input.pwx.syntax import arithmetic
 from pardft.input.reading import read_input
 from pardft.parallel.comm import Comm
 from pardft.runs.plan import make_plan
+from pardft.tasks.bands import BandKeys
+from pardft.tasks.dos import DosKeys
+from pardft.tasks.md import MdKeys
+from pardft.tasks.relax import RelaxKeys
 
 CLEAN = """&control
  calculation = 'scf'
@@ -269,15 +273,18 @@ def test_the_keywords_of_other_calculations_are_translated_with_their_units():
         )
         return read_pwx(text, "test").settings()
 
-    relax = settings("vc-relax", "forc_conv_thr=2d-4", "&cell\npress=100, cell_dofree='volume'\n/").relax
+    relax = settings("vc-relax", "forc_conv_thr=2d-4", "&cell\npress=100, cell_dofree='volume'\n/").of(RelaxKeys)
     assert (relax.force, relax.pressure * 29421.0157, relax.steps) == pytest.approx(
         (1e-4, 10, 50)
     ) and relax.strain == "volume"
-    md = settings("md", "dt=10, nstep=7", "&ions\nion_temperature='svr', nraise=5\n/").md
+    md = settings("md", "dt=10, nstep=7", "&ions\nion_temperature='svr', nraise=5\n/").of(MdKeys)
     assert (md.time_step, md.coupling_time, md.steps, md.temperature / 3.1668116e-6) == pytest.approx((20, 100, 7, 300))
     held = read_pwx(CLEAN.replace("0.25 0.25 0.25", "0.25 0.25 0.25 0 1 1"), "test").settings().structure
     assert held.fixed_axes == ((False,) * 3, (True, False, False))
-    assert settings("nscf", system="nbnd=11").dos.bands == 11 and settings("bands", system="nbnd=9").bands.count == 9
+    assert (
+        settings("nscf", system="nbnd=11").of(DosKeys).bands == 11
+        and settings("bands", system="nbnd=9").of(BandKeys).count == 9
+    )
     sheet = settings(
         "scf",
         rest="&ions\nion_dynamics='langevin'\n/",

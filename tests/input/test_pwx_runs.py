@@ -10,6 +10,7 @@ from pardft.input.reading import read_input
 from pardft.parallel.comm import Comm
 from pardft.runs.build import masses_of
 from pardft.runs.plan import make_plan
+from pardft.tasks.md import MdKeys
 from pardft.xc import libxc
 
 RYDBERG = 13.605693123
@@ -141,7 +142,9 @@ def test_the_keywords_of_symmetry(tmp_path):
 
 def test_velocities_are_in_bohr_for_rydberg_s_unit_of_time():
     text = TEMPLATE.format(**USUAL | {"control": "calculation='md'", "ions": "ion_velocities='from_input'"})
-    velocities = read_pwx(text + "ATOMIC_VELOCITIES\nSi 1e-3 0 0\nSi -1e-3 0 0\n", "in").settings().md.velocities
+    velocities = (
+        read_pwx(text + "ATOMIC_VELOCITIES\nSi 1e-3 0 0\nSi -1e-3 0 0\n", "in").settings().of(MdKeys).velocities
+    )
     assert velocities[0, 0] == pytest.approx(1e-3 * 0.529177 / 0.048378, rel=1e-4)
 
 

@@ -14,14 +14,16 @@ def test_the_estimated_sizes_are_the_real_ones(table):
     case = Case(source_of(table, basis__cutoff="20 Ha"))
     work, basis = case.plan.workload, next(iter(case.space.bases.values()))
     assert work.coefficients == pytest.approx(len(basis), rel=0.05)
-    assert work.density_vectors == pytest.approx(len(case.space.grid), rel=0.05)
+    assert work.density_vectors == pytest.approx(case.space.grid.multiplicity.sum() / 2, rel=0.05)
     assert work.shape == case.space.smooth.shape
 
 
-def test_every_pool_of_the_chosen_layout_has_k_points():
-    for table, changes in ((SILICON, {"kpoints__grid": [8, 8, 8]}), (SILICON, {}), (WATER, {})):
-        plan = make_plan(source_of(table, **changes), Comm(), machine=Machine(7, 1e12))
-        assert (plan.layout == Layout(k=7)) == (len(plan.discretization.kpoints) >= 7)
+def test_k_points_are_shared_out_first_where_there_are_enough():
+    many, one = (
+        make_plan(source, Comm(), machine=Machine(7, 1e12)).layout
+        for source in (source_of(SILICON, kpoints__grid=[8, 8, 8]), source_of(WATER, basis__cutoff="300 Ha"))
+    )
+    assert many == Layout(k=7) and one.k == 1
 
 
 @pytest.mark.mpi

@@ -10,6 +10,7 @@ from support import FCC, SILICON, WATER, cut_off, pardft, results_in, some_layou
 from pardft import InputError, NotConverged, run
 from pardft.input.reading import read_input
 from pardft.parallel.comm import Comm
+from pardft.tasks.md import MdKeys
 
 SQUEEZED = SILICON | {"task": "vc-relax", "xc": "lda", "relax": {"pressure": "30 kbar", "force": 0.003, "stress": 0.02}}
 SHAKEN = SILICON | {"task": "md", "xc": "lda", "md": {"steps": 8, "temperature": 900, "time_step": "2 fs"}}
@@ -121,7 +122,7 @@ def test_constraints_and_velocities_come_from_the_structure_file(tmp_path):
     atoms.set_constraint()
     atoms.set_velocities(np.eye(3))
     write(tmp_path / "moving.extxyz", atoms)
-    assert read_input(tmp_path / "moving.extxyz", ["task=md"], None).settings().md.velocities == pytest.approx(
+    assert read_input(tmp_path / "moving.extxyz", ["task=md"], None).settings().of(MdKeys).velocities == pytest.approx(
         0.098227 * np.eye(3), abs=1e-6
     )
 

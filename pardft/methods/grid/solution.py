@@ -9,6 +9,7 @@ from pardft.arrays import Array
 from pardft.crystal.structure import Structure
 from pardft.fields.density import Density
 from pardft.fields.field import Field
+from pardft.fields.lookup import fetch
 from pardft.linalg.vectors import SINGLE
 from pardft.methods.grid.extrapolation import REMEMBERED, Snapshot, extrapolated_orbitals, extrapolation_factors
 from pardft.methods.grid.guess import atomic_density, rebonded, with_electron_count
@@ -21,7 +22,7 @@ from pardft.scf.loop import self_consistent_field
 from pardft.scf.mixing import Mixer
 from pardft.scf.occupations import Filling
 from pardft.scf.state import State
-from pardft.spaces.planewave.transfer import fetch, transferred
+from pardft.spaces.planewave.transfer import transferred
 from pardft.timing import timed
 
 _ERROR_OF_A_MOVE = 1e-2  # hartree/bohr², a low guess at the first error over the squared unforeseen displacement
