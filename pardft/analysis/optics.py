@@ -12,13 +12,13 @@ import numpy as np
 from pardft.analysis.gaps import band_edges
 from pardft.analysis.zone import Zone
 from pardft.arrays import Array
-from pardft.linalg.vectors import DOUBLE
 from pardft.methods.grid.hamiltonian import Hamiltonian
 from pardft.methods.grid.solution import Solution
+from pardft.methods.grid.system import System
+from pardft.methods.grid.terms.term import Bands
 from pardft.model.smearing import gaussian_step
 from pardft.scf.occupations import fermi_level
-from pardft.spaces.planewave.orbitals import Orbitals
-from pardft.states.velocity import velocities
+from pardft.states.velocity import velocity_matrices
 from pardft.storage.records import Result
 from pardft.units import ANGSTROM, EV
 
@@ -47,9 +47,9 @@ class Optics(Result):
     static_dielectric_tensor: Array | None = None  # a plain sum over the k-points
 
 
-def velocity_products(hamiltonian: Hamiltonian, orbitals: Orbitals, spin: int, lower: int) -> Array:
+def velocity_products(system: System, hamiltonian: Hamiltonian, bands: Bands, lower: int) -> Array:
     """Re v_mn ⊗ v_nm (bands, lower, 6), for all bands m and the `lower` bands n. Collective over the pool."""
-    v = np.array([orbitals.astype(DOUBLE).inner(moved) for moved in velocities(hamiltonian, orbitals[:lower], spin)])
+    v = velocity_matrices(system, hamiltonian, bands, lower)
     return (v[COMPONENTS[0]] * v[COMPONENTS[1]].conj()).real.transpose(1, 2, 0)
 
 

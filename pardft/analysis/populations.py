@@ -10,7 +10,7 @@ from pardft.methods.grid.problem import KohnSham
 from pardft.methods.grid.solution import Solution
 from pardft.methods.grid.system import System
 from pardft.methods.grid.terms.hubbard import Hubbard
-from pardft.spaces.planewave.lowdin import AtomicOrbitals, atomic_shells
+from pardft.spaces.planewave.lowdin import atomic_shells
 from pardft.storage.records import Result
 
 
@@ -46,7 +46,7 @@ def lowdin_analysis(solution: Solution) -> Lowdin:
     shells = atomic_shells(model.structure, system.species)
     total = np.zeros((len(shells), model.spin.channels))
     for channel, orbitals in solution.orbitals.items():
-        shares = AtomicOrbitals(orbitals.basis, system.species).shares(orbitals, shells)
+        shares = system.atomic_orbitals(orbitals.basis).shares(orbitals, shells)
         total[:, channel.spin] += solution.filling.weights[channel] @ shares
     table = on_atoms(system, system.space.ranks.k.sum(total))
     by_label: list[dict[str, Array]] = [{} for _ in table]

@@ -187,9 +187,21 @@ def complete(source: Source, folder: Path, pseudo_dir: Path | None = None) -> So
     if task_named(settings.task).has_electrons or needs_the_elements:
         _include_pseudopotentials(source, folder, pseudo_dir)
     if source.directives.prefix:
-        made_for = (parse_pseudopotential(text, name).functional for name, text in source.pseudo_files.values())
-        apply_exchange_keywords(source, source.settings().xc or next(filter(None, made_for), "pbe"))
+        _complete_as_pwx(source)
     return source
+
+
+def _complete_as_pwx(source: Source) -> None:
+    """What a pw.x input means once its files are known."""
+    pseudos, settings = (
+        [parse_pseudopotential(text, name) for name, text in source.pseudo_files.values()],
+        source.settings(),
+    )
+    apply_exchange_keywords(source, settings.xc or next(filter(None, (pseudo.functional for pseudo in pseudos)), "pbe"))
+    if not settings.basis.cutoff and not any(pseudo.suggested_cutoffs[0] for pseudo in pseudos) and pseudos:
+        raise InputError(f"{source.name}: ecutwfc is missing, and the pseudopotential files suggest none; add it")
+    if settings.basis.cutoff and not settings.basis.density_cutoff and any(p.augmentation is not None for p in pseudos):
+        source.set("basis.density_cutoff", f"{4 * settings.basis.cutoff!r} Ha")
 
 
 def _labels_are_plain(settings: Settings) -> bool:

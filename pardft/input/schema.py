@@ -117,7 +117,9 @@ class PseudopotentialKeys:
 @dataclass(frozen=True)
 class BasisKeys:
     cutoff: float | None = key(v.ENERGY, None, "The kinetic-energy cutoff of the orbitals; else set by `precision`.")
-    density_cutoff: float | None = key(v.ENERGY, None, "That of the density: four times the orbitals' unless larger.")
+    density_cutoff: float | None = key(
+        v.ENERGY, None, "That of the density; else four times the orbitals', or more for ultrasoft and PAW data."
+    )
     fft_grid: tuple[int, ...] | None = key(
         v.GRID,
         None,

@@ -1,6 +1,7 @@
 // The C interface of the kernels. native.py calls it, and twins.py says in NumPy what each function does.
 #include <functional>
 
+#include "atoms.hpp"
 #include "columns.hpp"
 #include "fields.hpp"
 #include "pairs.hpp"
@@ -169,6 +170,15 @@ EXPORT void precondition(int bands, long size, float* __restrict residuals, cons
         }
         errors[band] = error;
     }
+}
+
+EXPORT void forms(long size, const double* vectors, int functions, const int* ls, double step, int pieces,
+                  const double* splines, double* result) {
+    Forms().evaluate(size, vectors, functions, ls, step, pieces, splines, result);
+}
+
+EXPORT void phases(long size, const int16_t* miller, int atoms, const double* fractional, Complex* result) {
+    atomic_phases(size, miller, atoms, fractional, result);
 }
 
 // A few points at a time go through all operations, so that intermediate values stay in the first-level cache.

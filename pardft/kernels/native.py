@@ -29,6 +29,8 @@ _ARGUMENTS = {
     "inner_products": [c_int, c_int, c_long, c_int] + 3 * [c_void_p],
     "combine": [c_int, c_int, c_long, c_int, c_int] + 3 * [c_void_p],
     "precondition": [c_int, c_long] + 4 * [c_void_p],
+    "forms": [c_long, c_void_p, c_int, c_void_p, c_double, c_int] + 2 * [c_void_p],
+    "phases": [c_long, c_void_p, c_int] + 2 * [c_void_p],
     "arithmetic": [c_int, c_long] + 2 * [c_void_p],
     "complementary_error": [c_long] + 2 * [c_void_p],
 }
@@ -184,6 +186,19 @@ class NativeKernels(NumpyKernels):
             _address(errors),
         )
         return errors
+
+    def forms(self, splines: Array, step: float, ls: Array, vectors: Array) -> Array:
+        vectors = np.ascontiguousarray(vectors, float)
+        result = np.empty((int(2 * ls.sum()) + len(ls), vectors.shape[1]))
+        radial = len(ls), _address(ls, np.intc), step, len(splines), _address(splines, float)
+        self.library.forms(vectors.shape[1], _address(vectors), *radial, _address(result))
+        return result
+
+    def phases(self, miller: Array, fractional: Array) -> Array:
+        miller, fractional = np.ascontiguousarray(miller, np.int16), np.ascontiguousarray(fractional, float)
+        result = np.empty((len(fractional), miller.shape[1]), complex)
+        self.library.phases(miller.shape[1], _address(miller), len(fractional), _address(fractional), _address(result))
+        return result
 
     def arithmetic(self, table: Array, registers: Array) -> None:
         self.library.arithmetic(len(table), registers.shape[1], _address(table, np.intc), _address(registers, float))

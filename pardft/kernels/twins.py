@@ -8,6 +8,7 @@ import numpy as np
 
 from pardft.arrays import Array, as_real
 from pardft.kernels.geometry import Geometry
+from pardft.maths.harmonics import rows_of, solid_harmonics
 
 ARITHMETIC = (np.add, np.subtract, np.multiply, np.divide)
 
@@ -135,6 +136,21 @@ class NumpyKernels:
         errors = np.vecdot(steps, rows).astype(float)
         rows[:] = steps
         return errors
+
+    def forms(self, splines: Array, step: float, ls: Array, vectors: Array) -> Array:
+        """g(|q|) |q|^l Y_lm (rows, n) at vectors (3, n), for each radial function g with its l, and each m.
+
+        `splines` (pieces, 4, functions) are cubics in the share of a `step`. Beyond their end, the values mean nothing.
+        """
+        x = np.sqrt(np.einsum("an,an->n", vectors, vectors)) / step
+        piece = np.minimum(x.astype(np.intp), len(splines) - 1)
+        (a, b, c, d), t = splines[piece].transpose(1, 2, 0), x - piece
+        radial, harmonics = a + t * (b + t * (c + t * d)), solid_harmonics(int(ls.max()), vectors)
+        return np.concatenate([values * harmonics[rows_of(l)] for values, l in zip(radial, ls.tolist(), strict=True)])
+
+    def phases(self, miller: Array, fractional: Array) -> Array:
+        """exp(-2πi m·x) (atoms, n) for Miller indices (3, n) and fractional positions (atoms, 3)."""
+        return np.exp(-2j * np.pi * (fractional @ miller))
 
     def arithmetic(self, table: Array, registers: Array) -> None:
         """For each row (operation, a, b, result) in turn, on registers whose length is a multiple of 32."""

@@ -1,69 +1,59 @@
-"""Real solid harmonics q^l Y_lm, which are polynomials and so have plain gradients."""
+"""Real spherical harmonics Y_lm, with m from -l to l: for l = 1 they go as y, z and x."""
 
 from functools import cache
-from itertools import product
 
 import numpy as np
 
 from pardft.arrays import Array
 
-# For each l and m: 4π times the squared normalisation, and the monomials with their factors.
-_POLYNOMIALS: list[list[tuple[float, dict[str, int]]]] = [
-    [(1, {"": 1})],
-    [(3, {"y": 1}), (3, {"z": 1}), (3, {"x": 1})],
-    [
-        (15, {"xy": 1}),
-        (15, {"yz": 1}),
-        (5 / 4, {"zz": 2, "xx": -1, "yy": -1}),
-        (15, {"xz": 1}),
-        (15 / 4, {"xx": 1, "yy": -1}),
-    ],
-    [
-        (35 / 8, {"xxy": 3, "yyy": -1}),
-        (105, {"xyz": 1}),
-        (21 / 8, {"yzz": 4, "xxy": -1, "yyy": -1}),
-        (7 / 4, {"zzz": 2, "xxz": -3, "yyz": -3}),
-        (21 / 8, {"xzz": 4, "xxx": -1, "xyy": -1}),
-        (105 / 4, {"xxz": 1, "yyz": -1}),
-        (35 / 8, {"xxx": 1, "xyy": -3}),
-    ],
-]
+
+def solid_harmonics(l_max: int, vectors: Array) -> Array:
+    """|v|^l Y_lm of all l up to `l_max` at vectors (3, n), with that of l and m in the row l² + l + m.
+
+    The recurrence is that of Helgaker, Jørgensen and Olsen, Molecular Electronic-Structure Theory, section 6.4.
+    """
+    (x, y, z), squares = vectors, np.einsum("an,an->n", vectors, vectors)
+    shells = [np.ones((1, len(x)))]
+    for l in range(l_max):
+        shell, m = np.empty((2 * l + 3, len(x))), np.arange(-l, l + 1)[:, None]
+        shell[1:-1] = (2 * l + 1) * z * shells[l]
+        if l:
+            shell[2:-2] -= np.sqrt(l**2 - m[1:-1] ** 2) * squares * shells[l - 1]
+        shell[1:-1] /= np.sqrt((l + 1) ** 2 - m**2)
+        cosine, sine = shells[l][-1], shells[l][0] if l else 0
+        factor = np.sqrt((2 * l + 1) / (2 * l + 2)) if l else 1
+        shell[-1], shell[0] = factor * (x * cosine - y * sine), factor * (y * cosine + x * sine)
+        shells.append(shell)
+    return np.concatenate([np.sqrt((2 * l + 1) / (4 * np.pi)) * shell for l, shell in enumerate(shells)])
+
+
+def rows_of(l: int) -> slice:
+    """Those of one l among all harmonics."""
+    return slice(l * l, (l + 1) ** 2)
 
 
 @cache
-def _tensor(l: int) -> Array:
-    """The polynomials as symmetric tensors (2l + 1, 3^l)."""
-    words = ["".join(sorted(letters)) for letters in product("xyz", repeat=l)]
-    return np.array(
-        [
-            [np.sqrt(norm / (4 * np.pi)) * monomials.get(word, 0) / words.count(word) for word in words]
-            for norm, monomials in _POLYNOMIALS[l]
-        ]
-    )
+def sphere_quadrature(degree: int) -> tuple[Array, Array]:
+    """Directions (3, n) and weights that integrate polynomials up to this degree over the sphere."""
+    z, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
+    angles = 2 * np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1)
+    across = np.sqrt(1 - z * z)[:, None]
+    directions = np.broadcast_arrays(across * np.cos(angles), across * np.sin(angles), z[:, None])
+    return np.reshape(directions, (3, -1)), np.repeat(weights * 2 * np.pi / len(angles), len(angles))
 
 
-def _powers(vectors: Array, l: int) -> Array:
-    powers = np.ones((1, vectors.shape[1]))
-    for _ in range(l):
-        powers = (vectors[:, None] * powers).reshape(3 * len(powers), vectors.shape[1])
-    return powers
+@cache
+def gaunt_coefficients(l_max: int) -> Array:
+    """∫ Y_a Y_b Y_c over the sphere, for a up to 2 `l_max`, and b and c up to `l_max`."""
+    directions, weights = sphere_quadrature(4 * l_max)
+    harmonics = solid_harmonics(2 * l_max, directions)
+    low = harmonics[: (l_max + 1) ** 2]
+    return np.tensordot(harmonics * weights, low[:, None] * low, (1, 2))
 
 
-def solid_harmonics(l: int, vectors: Array) -> Array:
-    """(2l + 1, n) at vectors (3, n)."""
-    return _tensor(l) @ _powers(vectors, l)
-
-
-def rotation_matrix(l: int, rotation: Array) -> Array:
-    """D with Y(rotation v) = D Y(v)."""
-    on_tensors: Array = np.ones((1, 1))
-    for _ in range(l):
-        on_tensors = np.kron(on_tensors, rotation)
-    return _tensor(l) @ on_tensors @ _tensor(l).T / np.sum(_tensor(l)[0] ** 2)
-
-
-def solid_harmonic_gradients(l: int, vectors: Array) -> Array:
-    """(2l + 1, 3, n)."""
-    if l == 0:
-        return np.zeros((1, *vectors.shape))
-    return l * _tensor(l).reshape(2 * l + 1, 3, -1) @ _powers(vectors, l - 1)
+def rotation_matrix(l: int, rotations: Array) -> Array:
+    """D with Y_l(rotation v) = D Y_l(v), for rotations (..., 3, 3)."""
+    directions, weights = sphere_quadrature(2 * l)
+    turned = np.moveaxis(rotations @ directions, -2, 0)
+    values = solid_harmonics(l, turned.reshape(3, -1))[rows_of(l)].reshape(-1, *turned.shape[1:])
+    return np.moveaxis(values, 0, -2) @ (solid_harmonics(l, directions)[rows_of(l)] * weights).T

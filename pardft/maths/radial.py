@@ -37,6 +37,39 @@ def reduced_bessel(l: int, x: Array) -> Array:
     return value
 
 
+def bessel_zeros(l: int, below: float) -> Array:
+    """The first zeros of j_l, as many as j_0 has below that limit."""
+    x = np.pi * (np.arange(1, below / np.pi) + l / 2)
+    x -= l * (l + 1) / (2 * x)
+    for _ in range(5):
+        x += reduced_bessel(l, x) / (x * reduced_bessel(l + 1, x))
+    return x
+
+
+def _condensed(r: Array, weighted: Array, q_max: float) -> tuple[Array, Array]:
+    """Fewer points and weights that integrate every wave up to `q_max` alike: they interpolate it at Chebyshev's."""
+    count = int(0.55 * q_max * r[-1]) + 30  # half that phase is the least; this leaves errors at rounding
+    if count >= len(r):
+        return r, weighted
+    angles = np.pi * (np.arange(count) + 0.5) / count
+    nodes = r[-1] * (1 - np.cos(angles)) / 2
+    terms = (-1) ** np.arange(count) * np.sin(angles) / (r[:, None] - nodes + 1e-300)
+    return nodes, weighted @ (terms / terms.sum(axis=1, keepdims=True))
+
+
+def interpolation_matrices(r: Array, dr: Array, points: Array) -> tuple[Array, Array]:
+    """(mesh, points) that give a function's values and slopes there, from polynomials through nearby points."""
+    order = 6
+    first = np.clip(np.searchsorted(r, points) - order // 2, 0, len(r) - order)
+    near = first[:, None] + np.arange(order)
+    powers = ((r[near] - points[:, None]) / dr[first, None])[:, :, None] ** np.arange(order)
+    coefficients = np.linalg.inv(powers)
+    values, slopes = np.zeros((2, len(r), len(points)))
+    columns = np.arange(len(points))[:, None]
+    values[near, columns], slopes[near, columns] = coefficients[:, 0], coefficients[:, 1] / dr[first, None]
+    return values, slopes
+
+
 class RadialTable:
     """g(q) = 4π ∫ r² f(r) j_l(qr) dr / q^l for several f, as cubic Hermite splines."""
 
@@ -45,13 +78,16 @@ class RadialTable:
     def __init__(self, r: Array, weighted: Array, l: int, q_max: float) -> None:
         """`weighted` (functions, mesh) is r² f(r) times the weights of integration."""
         q = self.STEP * np.arange(-2, q_max / self.STEP + 5)
-        weighted = 4 * np.pi * weighted * r**l
+        r, weighted = _condensed(r, 4 * np.pi * weighted * r**l, q[-1])
         pieces = np.array_split(q, 1 + len(q) * len(r) // 20_000)
         table = np.hstack([weighted @ reduced_bessel(l, np.outer(r, piece)) for piece in pieces])
         values = table[:, 2:-2]
         slopes = (8 * (table[:, 3:-1] - table[:, 1:-3]) - (table[:, 4:] - table[:, :-4])) / 12
         rise, left, right = np.diff(values), slopes[:, :-1], slopes[:, 1:]
         self.polynomials = np.array([values[:, :-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise])
+
+    def __len__(self) -> int:
+        return self.polynomials.shape[1]
 
     def select(self, functions: list[int]) -> RadialTable:
         """The table of some of the functions."""

@@ -45,6 +45,11 @@ class Model:
     def spin(self) -> Spin:
         return UNPOLARIZED if self.moments is None else COLLINEAR
 
+    @property
+    def is_augmented(self) -> bool:
+        """Whether any species has ultrasoft or PAW data."""
+        return any(pseudo.augmentation is not None for pseudo in self.pseudos.values())
+
     @cached_property
     def ionic_charges(self) -> Array:
         return np.array([self.pseudos[species].charge for species in self.structure.species])
@@ -58,6 +63,16 @@ class Model:
         return float(self.ionic_charges.sum()) - self.charge
 
     @property
+    def polarizations(self) -> Array | None:
+        """The share of each atom's valence that its starting moment is, with any total moment spread over the atoms."""
+        if self.moments is None:
+            return None
+        moments, charges = self.moments, self.ionic_charges
+        if self.total_moment is not None:
+            moments = moments + (self.total_moment - moments.sum()) * charges / charges.sum()
+        return np.clip(moments / charges, -1, 1)
+
+    @property
     def filled_bands(self) -> list[float]:
         """How many bands the electrons of each spin would fill, with a free moment counted as zero."""
         moment = self.total_moment or 0.0
@@ -68,8 +83,14 @@ class Model:
         return replace(self, structure=self.structure.strained((volume_factor ** (1 / 3) - 1) * np.eye(3)))
 
     def check(self) -> None:
-        """Refuse electrons that cannot be put into bands in the way asked for."""
+        """Refuse a functional that the data cannot serve, and electrons that cannot fill bands as asked."""
         electrons = self.electrons
+        if self.is_augmented and (self.functional.exact or self.functional.uses_kinetic):
+            kinds = " and ".join(sorted({p.kind for p in self.pseudos.values() if p.augmentation is not None}))
+            raise InputError(
+                f"{self.functional.name}, a {'hybrid' if self.functional.exact else 'meta-GGA'}, is not supported with "
+                f"{kinds} data; name no pseudopotential files, so that pardft's library serves, or norm-conserving ones"
+            )
         if electrons < 1e-6:
             raise InputError(f"a charge of {self.charge:g} leaves {electrons:g} valence electrons; lower `charge`")
         if min(self.filled_bands) < 0:

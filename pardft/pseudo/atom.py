@@ -12,7 +12,7 @@ from pardft.atom.configuration import LETTERS, Configuration, Subshell, ground_s
 from pardft.atom.mesh import Mesh
 from pardft.atom.potentials import PotentialMixer, radial_xc
 from pardft.crystal.elements import F_BLOCK, SYMBOLS
-from pardft.maths.radial import reduced_bessel, simpson_weights
+from pardft.maths.radial import bessel_zeros, reduced_bessel, simpson_weights
 from pardft.pseudo.data import Pseudopotential, Shell
 from pardft.xc.catalogue import functional
 from pardft.xc.functional import Functional
@@ -26,14 +26,6 @@ class PseudoState(NamedTuple):
     orbitals: list[Shell]
     charge: Array  # 4π r² n
     converged: bool
-
-
-def _bessel_zeros(l: int, below: float) -> Array:
-    x = np.pi * (np.arange(1, below / np.pi) + l / 2)
-    x -= l * (l + 1) / (2 * x)
-    for _ in range(5):
-        x += reduced_bessel(l, x) / (x * reduced_bessel(l + 1, x))
-    return x
 
 
 class PseudoAtom:
@@ -51,7 +43,7 @@ class PseudoAtom:
         """The basis times the square root of the mesh's weights, and the kinetic and nonlocal energy in it."""
         if l not in self._channels:
             r, root = self.mesh.r, np.sqrt(self.mesh.dr)
-            q = _bessel_zeros(l, np.sqrt(2 * self.cutoff) * r[-1]) / r[-1]
+            q = bessel_zeros(l, np.sqrt(2 * self.cutoff) * r[-1]) / r[-1]
             basis = r ** (l + 1) * reduced_bessel(l, np.outer(q, r))
             basis /= np.linalg.norm(basis, axis=1)[:, None]
             rows = [basis @ (self._on_mesh(p.values) * root) * (p.l == l) for p in self.pseudo.projectors]
@@ -97,6 +89,8 @@ class PseudoAtom:
 
 def _has_f_in_valence(pseudo: Pseudopotential) -> bool:
     """A bare ion binds a valence f shell more tightly than any d shell, but not an f above one in the core."""
+    if pseudo.augmentation is not None:  # such files always have their orbitals
+        return any(orbital.l == 3 and orbital.occupation > 0 for orbital in pseudo.orbitals)
     atom = PseudoAtom(pseudo, functional("lda"), radius=6.0, cutoff=200.0)
     return atom.lowest_bare_level(3) < atom.lowest_bare_level(2)
 
@@ -177,7 +171,7 @@ def with_atomic_orbitals(pseudo: Pseudopotential) -> Pseudopotential:
     density = pseudo.valence_density
     if density is not None and not 0.3 < density @ simpson_weights(pseudo.dr) / pseudo.charge < 3:
         density = None
-    if pseudo.orbitals and density is not None:
+    if pseudo.augmentation is not None or (pseudo.orbitals and density is not None):
         return pseudo
     atom = PseudoAtom(replace(pseudo, valence_density=density), functional("lda"), radius=10.0, cutoff=120.0)
     state = atom.solve(valence_shells(pseudo), tolerance=1e-3)

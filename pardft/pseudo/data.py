@@ -20,6 +20,20 @@ class Shell:
 
 
 @dataclass(frozen=True, eq=False)
+class PartialWaves:
+    """What the projector augmented-wave method (PAW) adds to ultrasoft data.
+
+    Blöchl, Phys. Rev. B 50, 17953 (1994), in the form of Kresse and Joubert, Phys. Rev. B 59, 1758 (1999).
+    """
+
+    all_electron: Array  # (projectors, mesh) r φ
+    smooth: Array  # the same of the pseudo-waves, which equal those beyond the sphere
+    sphere: int  # the points of the mesh that lie in it
+    core_density: Array  # (mesh,) n(r) of all core electrons
+    occupations: Array  # (projectors,) in the atom
+
+
+@dataclass(frozen=True, eq=False)
 class Pseudopotential:
     """V = V_local(r) + Σ |β_i⟩ D_ij ⟨β_j|, as in Kleinman and Bylander, Phys. Rev. Lett. 48, 1425 (1982)."""
 
@@ -34,6 +48,17 @@ class Pseudopotential:
     core_density: Array | None = None  # (mesh,) n(r) of the partial core correction
     valence_density: Array | None = None  # (mesh,) 4π r² n(r) of the atom
     orbitals: tuple[Shell, ...] = ()
+    # r² Q_ij(r) (L, projectors, projectors, mesh), the charge that a product of two projections adds; it may end early.
+    # Vanderbilt, Phys. Rev. B 41, 7892 (1990).
+    augmentation: Array | None = None
+    partial_waves: PartialWaves | None = None
+    suggested_cutoffs: tuple[float, float] = (0.0, 0.0)  # of orbitals and density; 0 where the file has none
+
+    @property
+    def kind(self) -> str:
+        if self.augmentation is None:
+            return "norm-conserving"
+        return "ultrasoft" if self.partial_waves is None else "PAW"
 
     def check(self) -> None:
         """Raise ValueError if the parts do not fit together."""
@@ -54,7 +79,30 @@ class Pseudopotential:
         tail = min(int(np.searchsorted(self.r, 8.0)), len(self.r) - 1)
         if not abs(self.r[tail] * self.local[tail] + self.charge) < 0.05 * self.charge + 0.05:
             raise ValueError(f"the local potential does not end as that of an ion of charge {self.charge:g}")
+        if self.augmentation is not None:
+            self._check_augmentation(self.augmentation)
+
+    def _check_augmentation(self, charges: Array) -> None:
+        count, waves = len(self.projectors), self.partial_waves
+        if not (count and self.orbitals and self.valence_density is not None and self.valence_density.any()):
+            raise ValueError(f"{self.kind} data needs projectors, atomic orbitals and the atom's density")
+        if not 3 <= charges.shape[3] <= len(self.r) or not charges.any():
+            raise ValueError("the augmentation charges are empty, or longer than the mesh")
+        if waves is None:
+            return
+        if (
+            not waves.all_electron.shape == waves.smooth.shape == (count, len(self.r))
+            or len(waves.occupations) != count
+        ):
+            raise ValueError("the partial waves do not match the projectors and the mesh")
+        if len(waves.core_density) != len(self.r) or not 10 < waves.sphere <= len(self.r) - 3:
+            raise ValueError("the core density or the PAW sphere does not match the mesh")
 
 
 class Unsupported(ValueError):
     """A kind of pseudopotential that pardft cannot use."""
+
+
+def multipole_orders(first: Shell, second: Shell) -> range:
+    """The L of the harmonics in the product of two shells."""
+    return range(abs(first.l - second.l), first.l + second.l + 1, 2)

@@ -1,6 +1,8 @@
 """A pseudopotential in reciprocal space."""
 
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, reduce
+from operator import mul
 
 import numpy as np
 
@@ -8,7 +10,9 @@ from pardft.arrays import Array
 from pardft.kernels import kernels
 from pardft.maths.radial import RadialTable, simpson_weights
 from pardft.pseudo.atom import labelled_orbitals, with_atomic_orbitals
+from pardft.pseudo.augmentation import Multipoles, projector_labels
 from pardft.pseudo.data import Pseudopotential, Shell
+from pardft.pseudo.forms import Forms
 from pardft.xc.gas import model_kinetic_density
 
 # Tails of tabulated potentials are noise, which r² magnifies. pw.x ends its integrals here too.
@@ -59,13 +63,45 @@ class FormFactors:
         return RadialTable(r, (r**2 * values * simpson_weights(dr))[None], 0, self.q_density)
 
     @cached_property
-    def projectors(self) -> dict[int, RadialTable]:
+    def projectors(self) -> Forms:
         """By rising l; within an l, in the order of the file."""
-        return self._tables(self.pseudo.projectors)
+        return self._forms(self.pseudo.projectors)
 
     @cached_property
-    def orbitals(self) -> dict[int, RadialTable]:
-        return self._tables(self.atomic_shells)
+    def orbitals(self) -> Forms:
+        """With augmentation they are normalised under S, as in pw.x, since files do not agree on that."""
+        shells = self.atomic_shells
+        if self.pseudo.augmentation is not None:
+            shells = tuple(replace(shell, values=shell.values / np.sqrt(self._norm(shell))) for shell in shells)
+        return self._forms(shells)
+
+    def _norm(self, shell: Shell) -> float:
+        """⟨φ|S|φ⟩."""
+        pseudo = self.pseudo
+
+        def integral(*factors: Array) -> Array:
+            end = min(values.shape[-1] for values in factors)
+            return reduce(mul, (values[..., :end] for values in factors)) @ simpson_weights(pseudo.dr[:end])
+
+        assert pseudo.augmentation is not None
+        projections = [integral(beta.values, shell.values) * (beta.l == shell.l) for beta in pseudo.projectors]
+        return float(
+            integral(shell.values, shell.values) + projections @ integral(pseudo.augmentation[0]) @ projections
+        )
+
+    @cached_property
+    def multipoles(self) -> Multipoles:
+        return Multipoles(self.pseudo)
+
+    @cached_property
+    def augmentation(self) -> Forms:
+        """Of the rows of `multipoles`."""
+        return self.multipoles.forms(self.q_density)
+
+    @cached_property
+    def overlap(self) -> Array:
+        """q of S = 1 + Σ |β⟩ q ⟨β|, between the functions of `projectors`."""
+        return 0 * self.coupling if self.pseudo.augmentation is None else self.multipoles.overlap
 
     @cached_property
     def atomic_shells(self) -> tuple[Shell, ...]:
@@ -75,12 +111,10 @@ class FormFactors:
     @cached_property
     def coupling(self) -> Array:
         """D between the functions of `projectors`, each with its 2l + 1 values of m."""
-        ls = np.array([shell.l for shell in self.pseudo.projectors], int)
-        labels = [(i, l, m) for l in self.projectors for i in np.flatnonzero(ls == l) for m in range(2 * l + 1)]
-        i, l, m = np.array(labels, int).reshape(-1, 3).T
-        return self.pseudo.coupling[np.ix_(i, i)] * (l[:, None] == l) * (m[:, None] == m)
+        numbers, harmonics = projector_labels(self.pseudo)
+        return self.pseudo.coupling[np.ix_(numbers, numbers)] * np.equal.outer(harmonics, harmonics)
 
-    def _tables(self, shells: tuple[Shell, ...]) -> dict[int, RadialTable]:
+    def _forms(self, shells: tuple[Shell, ...]) -> Forms:
         tables = {}
         for l in sorted({shell.l for shell in shells}):
             chosen = [shell.values[: self.end] for shell in shells if shell.l == l]
@@ -88,4 +122,4 @@ class FormFactors:
             r, weights = self.pseudo.r[:end], simpson_weights(self.pseudo.dr[:end])
             padded = np.array([np.pad(values, (0, end - len(values))) for values in chosen])
             tables[l] = RadialTable(r, padded * r * weights, l, self.q_orbitals)
-        return tables
+        return Forms(tables)

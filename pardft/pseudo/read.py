@@ -6,26 +6,30 @@ from functools import lru_cache
 from pardft.errors import InputError
 from pardft.pseudo.data import Pseudopotential, Unsupported
 from pardft.pseudo.gth import parse_abinit_gth, parse_cp2k_gth
+from pardft.pseudo.pawxml import parse_pawxml
 from pardft.pseudo.psp8 import parse_psp8
 from pardft.pseudo.records import abinit_header
 from pardft.pseudo.upf import parse_upf
+from pardft.pseudo.vanderbilt import is_vanderbilt, parse_vanderbilt
 
-SUFFIXES = (".upf", ".psp8", ".gth", ".hgh")
+SUFFIXES = (".upf", ".psp8", ".gth", ".hgh", ".xml", ".van")
 
 
 def _parse(text: str) -> Pseudopotential:
     if re.search(r"<\s*(PP_|UPF)", text, re.IGNORECASE):
         return parse_upf(text)
     if re.search(r"<paw_(setup|dataset)", text):
-        raise Unsupported("PAW data")
+        return parse_pawxml(text)
+    if is_vanderbilt(text):
+        return parse_vanderbilt(text)
     try:
         code = abinit_header(text)[3][0]
     except ValueError:
         if re.search(r"^\s*[A-Za-z]{1,2}[ \t]+GTH", text, re.MULTILINE):
             return parse_cp2k_gth(text)
-        raise ValueError("it is none of UPF, psp8, GTH and HGH") from None
+        raise ValueError("it is none of UPF, PAW-XML, psp8, GTH, HGH and Vanderbilt's format") from None
     if code not in (2, 3, 8, 10):
-        raise Unsupported("PAW data" if code in (7, 17) else f"ABINIT's format {code}")
+        raise Unsupported("PAW data in ABINIT's old format" if code in (7, 17) else f"ABINIT's format {code}")
     return parse_psp8(text) if code == 8 else parse_abinit_gth(text)
 
 
@@ -36,9 +40,7 @@ def parse_pseudopotential(text: str, name: str) -> Pseudopotential:
         pseudo = _parse(text)
         pseudo.check()
     except Unsupported as kind:
-        raise InputError(
-            f"{name}: this is {kind}, which is not supported; use a scalar norm-conserving pseudopotential"
-        ) from None
+        raise InputError(f"{name}: this is {kind}, which is not supported; use another file for this element") from None
     except (ValueError, LookupError) as error:
         fault = error if isinstance(error, ValueError) else f"an entry is missing ({error})"
         raise InputError(f"{name}: damaged or truncated pseudopotential: {fault}; get a fresh copy") from None

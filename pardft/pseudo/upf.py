@@ -1,4 +1,4 @@
-"""Quantum ESPRESSO's UPF, versions 1 and 2. Many such files are not valid XML, so tags are matched directly."""
+"""Quantum ESPRESSO's UPF, versions 1 and 2."""
 
 import re
 
@@ -6,60 +6,15 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.pseudo.data import Pseudopotential, Shell, Unsupported
+from pardft.pseudo.upf_augmentation import augmentation_of_version_1, augmentation_of_version_2, partial_waves_of
+from pardft.pseudo.upf_markup import Blocks, is_true, lines_of
 from pardft.text import fortran_float, fortran_floats
 from pardft.units import RYDBERG
 from pardft.xc.names import from_espresso
 
-_TAG = re.compile(r"""<(/?)\s*(PP_[\w.]+)((?:[^<>"']|"[^"]*"|'[^']*')*+)>""", re.IGNORECASE)
-_ATTRIBUTE = re.compile(r"""\b([\w.]+)\s*=\s*(?:"([^"]*)"|'([^']*)')""")
-Block = tuple[dict[str, str], str]  # attributes and content
-
-
-class _Blocks:
-    """The elements of a file by their names in upper case, in order."""
-
-    def __init__(self, text: str) -> None:
-        text = re.sub(r"<PP_INFO\b.*?</PP_INFO\s*>", "", text, count=1, flags=re.DOTALL | re.IGNORECASE)
-        text = re.sub(r"<!--.*?(?:-->|\Z)", "", text, flags=re.DOTALL)
-        self.all: dict[str, list[Block]] = {}
-        opened: dict[str, tuple[dict[str, str], int]] = {}
-        for tag in _TAG.finditer(text):
-            name = tag[2].upper()
-            attributes = {key.lower(): (a or b).strip() for key, a, b in _ATTRIBUTE.findall(tag[3])}
-            if tag[1] and name in opened:
-                attributes, start = opened.pop(name)
-                self.all.setdefault(name, []).append((attributes, text[start : tag.start()]))
-            elif tag[3].endswith("/"):
-                self.all.setdefault(name, []).append((attributes, ""))
-            elif not tag[1]:
-                opened[name] = attributes, tag.end()
-        if opened:
-            raise ValueError(f"<{list(opened)[-1]}> is never closed")
-        if re.search(r"<UPF\b", text, re.IGNORECASE) and not re.search(r"</UPF\s*>", text, re.IGNORECASE):
-            raise ValueError("<UPF> is never closed")
-
-    def one(self, name: str) -> Block:
-        if name not in self.all:
-            raise ValueError(f"<{name}> is missing")
-        return self.all[name][0]
-
-    def numbers(self, name: str) -> Array:
-        try:
-            return fortran_floats(self.one(name)[1])
-        except ValueError as error:
-            raise ValueError(f"{error} in <{name}>" if name in self.all else str(error)) from None
-
-
-def _is_true(word: str) -> bool:
-    return word.lower().lstrip(".").startswith("t")
-
-
-def _lines(text: str) -> list[str]:
-    return [line for line in text.split("\n") if line.strip()]
-
 
 def _header_of_version_1(text: str) -> dict[str, str]:
-    lines = _lines(text)
+    lines = lines_of(text)
     words = [line.split() for line in lines]
     functional = re.split("exchange", lines[4], flags=re.IGNORECASE)[0].split()[:4]
     return {
@@ -68,21 +23,23 @@ def _header_of_version_1(text: str) -> dict[str, str]:
         "core_correction": words[3][0],
         "functional": " ".join(functional),
         "z_valence": words[5][0],
+        "wfc_cutoff": words[7][0],
+        "rho_cutoff": words[7][1],
         "number_of_proj": words[10][1],
     }
 
 
-def _shells_of_version_1(blocks: _Blocks, count: int) -> tuple[list[Shell], Array, list[Shell]]:
+def _shells_of_version_1(blocks: Blocks, count: int) -> tuple[list[Shell], Array, list[Shell]]:
     projectors, coupling = [], np.zeros((count, count))
     for _, content in blocks.all.get("PP_BETA", []):
-        first, second, *rest = _lines(content)
+        first, second, *rest = lines_of(content)
         size = int(second.split()[0])
         values = fortran_floats(" ".join(" ".join(rest).split()[:size]))
         if len(values) < size:
             raise ValueError("a <PP_BETA> ends early")
         projectors.append(Shell(int(first.split()[1]), values))
     if count:
-        first, *entries = _lines(blocks.one("PP_DIJ")[1])
+        first, *entries = lines_of(blocks.one("PP_DIJ")[1])
         for entry in range(int(first.split()[0])):
             i, j, value = entries[entry].split()[:3]
             coupling[int(i) - 1, int(j) - 1] = coupling[int(j) - 1, int(i) - 1] = fortran_float(value)
@@ -95,7 +52,7 @@ def _shells_of_version_1(blocks: _Blocks, count: int) -> tuple[list[Shell], Arra
     return projectors, coupling, orbitals
 
 
-def _shells_of_version_2(blocks: _Blocks, count: int) -> tuple[list[Shell], Array, list[Shell]]:
+def _shells_of_version_2(blocks: Blocks, count: int) -> tuple[list[Shell], Array, list[Shell]]:
     names = [f"PP_BETA.{number + 1}" for number in range(count)]
     # Like pw.x, integrate every projector as far as the longest one reaches.
     reach = max((int(blocks.one(name)[0].get("cutoff_radius_index", 0)) or 10**9 for name in names), default=0)
@@ -113,21 +70,25 @@ def _shells_of_version_2(blocks: _Blocks, count: int) -> tuple[list[Shell], Arra
     return projectors, coupling.reshape(count, count), orbitals
 
 
-def _refuse_other_kinds(header: dict[str, str], blocks: _Blocks) -> None:
+def _refuse_other_kinds(header: dict[str, str], blocks: Blocks) -> None:
     kind = header.get("pseudo_type", "NC").upper()
-    if kind == "PAW" or _is_true(header.get("is_paw", "")):  # a <PP_PAW> block alone is for GIPAW
-        raise Unsupported("PAW data")
-    if kind.startswith("US") or _is_true(header.get("is_ultrasoft", "")):
-        raise Unsupported("an ultrasoft pseudopotential")
-    extra = _lines(blocks.one("PP_ADDINFO")[1]) if "PP_ADDINFO" in blocks.all else []
-    if _is_true(header.get("has_so", "")) or any(len(w := line.split()) == 2 and fortran_float(w[1]) for line in extra):
+    extra = lines_of(blocks.one("PP_ADDINFO")[1]) if "PP_ADDINFO" in blocks.all else []
+    if is_true(header.get("has_so", "")) or any(len(w := line.split()) == 2 and fortran_float(w[1]) for line in extra):
         raise Unsupported("a fully relativistic pseudopotential with spin-orbit projectors")
-    if kind not in ("NC", "SL") or _is_true(header.get("is_coulomb", "")):
+    if kind not in ("NC", "SL", "US", "USPP", "PAW") or is_true(header.get("is_coulomb", "")):
         raise Unsupported(f"a potential of type {kind}")
 
 
+def _cutoff(header: dict[str, str], name: str) -> float:
+    """A mere suggestion, so one that cannot be read is none."""
+    try:
+        return max(fortran_float(header.get(name, "0")), 0.0) * RYDBERG
+    except ValueError:
+        return 0.0
+
+
 def parse_upf(text: str) -> Pseudopotential:
-    blocks = _Blocks(text)
+    blocks = Blocks(text)
     attributes, content = blocks.one("PP_HEADER")
     header = attributes or _header_of_version_1(content)
     _refuse_other_kinds(header, blocks)
@@ -137,16 +98,26 @@ def parse_upf(text: str) -> Pseudopotential:
     projectors, coupling, orbitals = (_shells_of_version_2 if attributes else _shells_of_version_1)(blocks, count)
     if len(projectors) != count:
         raise ValueError(f"there are {len(projectors)} projectors, but the header announces {count}")
+    kind, r = header.get("pseudo_type", "NC").upper(), blocks.numbers("PP_R")
+    is_paw = kind == "PAW" or is_true(header.get("is_paw", ""))  # a <PP_PAW> block alone is for GIPAW
+    if is_paw and not attributes:
+        raise Unsupported("PAW data in the first version of UPF")
+    augmentation = None
+    if is_paw or kind.startswith("US") or is_true(header.get("is_ultrasoft", "")):
+        augmentation = (augmentation_of_version_2 if attributes else augmentation_of_version_1)(blocks, r, projectors)
     return Pseudopotential(
         element=header["element"].capitalize(),
         charge=fortran_float(header["z_valence"]),
         functional=from_espresso(header.get("functional", "")) or None,
-        r=blocks.numbers("PP_R"),
+        r=r,
         dr=blocks.numbers("PP_RAB"),
         local=blocks.numbers("PP_LOCAL") * RYDBERG,
         projectors=tuple(projectors),
         coupling=coupling * RYDBERG,
-        core_density=blocks.numbers("PP_NLCC") if _is_true(header["core_correction"]) else None,
+        core_density=blocks.numbers("PP_NLCC") if is_true(header["core_correction"]) else None,
         valence_density=blocks.numbers("PP_RHOATOM"),
         orbitals=tuple(orbital for orbital in orbitals if orbital.occupation >= 0 and orbital.values.any()),
+        augmentation=augmentation,
+        partial_waves=partial_waves_of(blocks, projectors) if is_paw else None,
+        suggested_cutoffs=(_cutoff(header, "wfc_cutoff"), _cutoff(header, "rho_cutoff")),
     )

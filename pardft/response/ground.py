@@ -7,8 +7,8 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.crystal.kpoints import KPoints
-from pardft.fields.field import Field
-from pardft.linalg.vectors import DOUBLE, SINGLE
+from pardft.fields.density import Density
+from pardft.linalg.vectors import SINGLE
 from pardft.methods.grid.problem import terms_of
 from pardft.methods.grid.solution import Solution
 from pardft.methods.grid.terms.term import Electrons, IonicTerm
@@ -124,7 +124,7 @@ class Ground:
 
     @cached_property
     def _orbitals(self) -> dict[Channel, Orbitals]:
-        return {c: block.astype(DOUBLE).orthonormalized() for c, (block, _) in self.solved.items() if len(block)}
+        return {c: self.problem.system.orthonormalized(block) for c, (block, _) in self.solved.items() if len(block)}
 
     @cached_property
     def electrons(self) -> Electrons:
@@ -132,10 +132,16 @@ class Ground:
         fractions = self._table({c: self.fractions(c.spin, levels) for c, levels in self.levels.items()})
         weights = self._weights(fractions)
         (density,) = self.problem.densities(self._orbitals, weights[None])
-        return Electrons(density, occupied(self._orbitals, weights), fractions)
+        return Electrons(
+            density,
+            occupied(self._orbitals, weights),
+            fractions,
+            self._table(self.levels),
+            self.spectrum.hamiltonian.potential,
+        )
 
     @cached_property
-    def ldos(self) -> Field:
+    def ldos(self) -> Density:
         """The local density of states at the Fermi level."""
         weights = self._weights(self._table({c: -self.slopes(c.spin, levels) for c, levels in self.levels.items()}))
-        return self.problem.densities(self._orbitals, weights[None])[0].field
+        return self.problem.densities(self._orbitals, weights[None])[0]

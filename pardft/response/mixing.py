@@ -16,13 +16,14 @@ _LONGEST_WAVE = 25.0  # bohr², the most that 1/|q + G|² counts; the Coulomb en
 class ResponseMixer:
     """Anderson mixing. All perturbations are screened alike, so each learns from the steps of the others too."""
 
-    def __init__(self, waves: Waves, components: int, ldos: float, density: float) -> None:
-        """The density of states at the Fermi level and the density are means over the cell."""
-        self.comm, self.screening = waves.grid.comm, uniform_dielectric(waves.norms, ldos, density)
+    def __init__(self, waves: Waves, components: int, entries: int, ldos: float, density: float) -> None:
+        """`entries` of density matrices follow the waves. The density and its LDOS are means over the cell."""
+        self.comm = waves.grid.comm
+        self.screening = np.concatenate([uniform_dielectric(waves.norms, ldos, density), np.ones(entries)])
         # The metric is that of the ground state.
         charge, flat = np.minimum(waves.inverse_squares(), _LONGEST_WAVE), np.full(len(waves), (2 * np.pi) ** -2)
         metric = 2 * np.pi * waves.structure.volume * waves.weights * np.array([charge, *[flat] * (components - 1)])
-        self.weights = np.sqrt(metric).ravel()
+        self.weights = np.pad(np.sqrt(metric), [(0, 0), (0, entries)]).ravel()
         self.anderson = Anderson(_HISTORY, _REGULARIZATION, np.complex64, self.comm)
 
     def error(self, residuals: Array) -> float:

@@ -24,10 +24,19 @@ def operations_between(symmetry: Symmetry, q: Array, target: Array) -> Iterator[
             yield operation
 
 
+def atom_phases(structure: Structure, operation: Operation, q: Array, target: Array) -> Array:
+    """The factor that an operation gives the amplitude of each atom, in a wave of q that becomes one of the target."""
+    image, places = operation.on_k(q), structure.fractional[operation.images(structure)]
+    return np.exp(2j * np.pi * (places @ (image - target) - image @ operation.translation))
+
+
 def representation(structure: Structure, operation: Operation, q: Array, target: Array) -> Array:
     """Γ: the image of a perturbation u at q is Γu at the target, or Γu* if time is reversed."""
-    count, image, atoms = len(structure.species), operation.on_k(q), operation.images(structure)
-    phases = np.exp(2j * np.pi * (structure.fractional[atoms] @ (image - target) - image @ operation.translation))
+    count, atoms, phases = (
+        len(structure.species),
+        operation.images(structure),
+        atom_phases(structure, operation, q, target),
+    )
     places = np.zeros((count + 1, count + 1), complex)
     places[atoms, np.arange(count)], places[-1, -1] = phases, 1
     return np.kron(places, operation.cartesian(structure))

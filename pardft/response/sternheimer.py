@@ -7,6 +7,10 @@ k + q, and x, orthogonal to them, solves Sternheimer's equation
 
 The density changes by 2 Σ ψ* δφ. For metals c_nm = θ_nm (f_n - f_m) / (ε_n - ε_m), as in de Gironcoli, Phys. Rev. B 51,
 6773 (1995), with the θ = f_n² / (f_n² + f_m²) of Cancès et al., Lett. Math. Phys. 113, 21 (2023).
+
+With an overlap operator, δV ψ_n stands for (δH - ε_n δS) ψ_n and H - ε for H - εS, and δφ_n also has
+-Σ_m θ_nm f_m ψ_m ⟨ψ_m|δS|ψ_n⟩. Forces then depend on Σ f ε |ψ⟩⟨ψ| too, whose change is that of the density matrix with
+ε_n δφ_n + ξ_n in place of δφ_n. Here ξ_n = Σ_m θ_nm f_m ψ_m ⟨ψ_m|δH - ε_m δS|ψ_n⟩.
 """
 
 import numpy as np
@@ -15,6 +19,7 @@ from pardft.arrays import Array
 from pardft.errors import NotConverged
 from pardft.kernels import kernels
 from pardft.linalg.vectors import SINGLE
+from pardft.methods.grid.terms.term import Bands
 from pardft.response.ground import Ground
 from pardft.solvers.conjugate_gradients import conjugate_gradients
 from pardft.spaces.planewave.orbitals import Orbitals, kinetic_preconditioner
@@ -45,26 +50,41 @@ class Sternheimer:
         others, gaps = ground.fractions(spin, known_levels), self.levels - known_levels
         close = np.abs(gaps) < _DEGENERATE
         ratios = np.where(close, self.slopes, (self.fractions - others) / np.where(close, 1, gaps))
-        self.factors = ratios * self.fractions**2 / (self.fractions**2 + others**2 + 1e-300)  # c (known, responding)
+        theta = self.fractions**2 / (self.fractions**2 + others**2 + 1e-300)  # (known, responding), as are the next
+        self.factors, self._gaps, self._theta_f = theta * ratios, gaps, theta * others
+        self._overlapped = self.hamiltonian.overlap(self.known)
         self._band_kinetic = self.orbitals.expectation(self.orbitals.basis.kinetic)
+
+    @property
+    def bands(self) -> Bands:
+        return Bands(self.spin, self.orbitals, self.levels)
 
     def reset(self, perturbations: int) -> None:
         self.count = perturbations
         self.changes = Orbitals.zeros(self.basis, perturbations * len(self.orbitals), SINGLE)
         self._residuals = self.changes.copy()
+        self.xi = self.changes.copy() if self.hamiltonian.has_overlap else None
 
     def _for_all(self, values: Array) -> Array:
         return np.tile(values, self.count)
 
-    def _project(self, block: Orbitals) -> Array:
-        """Apply Q in place, and return what was taken out."""
-        overlap = self.known.inner(block)
-        self.known.combine(-overlap, block, add=True)
-        return overlap
+    def project_source(self, block: Orbitals) -> Array:
+        """Take out of something like δV ψ, in place, what acts on the known orbitals. Return those matrix elements."""
+        elements = self.known.inner(block)
+        self._overlapped.combine(-elements, block, add=True)
+        return elements
 
-    def perturb(self, applied: Orbitals) -> None:
-        """Add a part δV ψ of the perturbations. The block is overwritten."""
-        self.known.combine(self._project(applied) * self._for_all(self.factors), self.changes, add=True)
+    def perturb(self, applied: Orbitals, of_overlap: Orbitals | None = None) -> None:
+        """Add a part δV ψ of the perturbations, and the δS ψ that goes with it. The first block is overwritten."""
+        elements = self.project_source(applied)
+        mixture = elements * self._for_all(self.factors)
+        if of_overlap is not None:
+            overlaps = self.known.inner(of_overlap)
+            mixture -= overlaps * self._for_all(self._theta_f)
+            elements = elements + overlaps * self._for_all(self._gaps)
+        self.known.combine(mixture, self.changes, add=True)
+        if self.xi is not None:
+            self.known.combine(elements * self._for_all(self._theta_f), self.xi, add=True)
         self._residuals.add(applied, -self._for_all(self.fractions))
 
     def shift_fermi_level(self, shifts: Array) -> None:
@@ -81,11 +101,10 @@ class Sternheimer:
         goal: list[float] = []
 
         def shifted_hamiltonian(directions: Orbitals, bands: Array) -> Orbitals:
-            """Q (H - ε) Q."""
-            self._project(directions)
-            applied = self.hamiltonian.times(directions)
-            applied.add(directions, -levels[bands])
-            self._project(applied)
+            """Q† (H - εS) Q. The directions are left with Q applied."""
+            self.known.combine(-self._overlapped.inner(directions), directions, add=True)
+            applied = self.hamiltonian.times(directions, levels[bands])
+            self.project_source(applied)
             return applied
 
         def unconverged(errors: Array, *_: Orbitals) -> Array:
@@ -93,7 +112,7 @@ class Sternheimer:
                 goal.append(max(tolerance, reduction * errors.max()))
             return errors > goal[0]
 
-        self._project(self._residuals)  # rounding errors of earlier, larger residuals
+        self.project_source(self._residuals)  # rounding errors of earlier, larger residuals
         precondition = kinetic_preconditioner(self.basis, self._for_all(self._band_kinetic))
         if not conjugate_gradients(
             shifted_hamiltonian, precondition, unconverged, self.changes, self._residuals, _MOST_STEPS

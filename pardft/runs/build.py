@@ -26,7 +26,7 @@ from pardft.pseudo.library import LIBRARY_PREFIX, library_cutoff
 from pardft.pseudo.read import parse_pseudopotential
 from pardft.runs.functionals import build_functional, build_hubbard
 from pardft.runs.task import Needs
-from pardft.units import ANGSTROM, DALTON, EV
+from pardft.units import ANGSTROM, DALTON, EV, RYDBERG
 
 MOST_KPOINTS = 1_000_000
 
@@ -45,6 +45,9 @@ PRECISIONS = {
 _MOLECULE_WIDTH = 0.02 * EV
 _LEAST_VACUUM = 7 * ANGSTROM
 _LEAST_LIKELY_CUTOFF = 125 * EV  # a bare number below it is more likely one of rydbergs or hartrees
+_USUAL_SOFT_CUTOFF = 20.0  # hartree, for ultrasoft files that suggest none; GBRV's are made for it
+_OF_THE_SUGGESTED = {"fast": 0.8, "normal": 1.0, "precise": 1.3}
+_USUAL_DUAL = 8.0  # the density's cutoff over the orbitals', for augmented files that suggest none
 # Starting moments on the high side: a moment that is too large shrinks, but one that is too small may vanish.
 _MAGNETIC = {"V": 2.0, "Cr": 4.0, "Mn": 4.5, "Fe": 4.0, "Co": 3.0, "Ni": 2.0, "Eu": 7.0, "Gd": 7.0}
 
@@ -271,7 +274,7 @@ def build_kpoints(source: Source, settings: Settings, structure: Structure) -> K
 
 
 def choose_cutoff(source: Source, settings: Settings, needs: Needs, model: Model) -> float:
-    """The input's, or the highest that a species needs: by the library's table, or by the atom's own orbitals."""
+    """The input's, or the highest that a species needs: by the library's table, its file, or its atom's orbitals."""
     if cutoff := settings.basis.cutoff:
         written = source.table["basis"]["cutoff"]
         if not isinstance(written, str) and cutoff < _LEAST_LIKELY_CUTOFF:
@@ -288,11 +291,34 @@ def choose_cutoff(source: Source, settings: Settings, needs: Needs, model: Model
         pseudo, version = model.pseudos[species], settings.pseudopotentials.library
         if version and source.pseudo_files[species][0].startswith(LIBRARY_PREFIX):
             return library_cutoff(pseudo.element, version, precision)
+        if pseudo.augmentation is not None:  # whose makers' suggestion is for everyday work
+            usual = pseudo.suggested_cutoffs[0] or max(needed_cutoffs(pseudo)["fast"], _USUAL_SOFT_CUTOFF)
+            return round(usual * _OF_THE_SUGGESTED[precision], 1)
         return needed_cutoffs(with_atomic_orbitals(pseudo))[precision]
 
     hardest = max(model.pseudos, key=needed)
     source.notes.append(
         f"chose the cutoff of {needed(hardest):g} Ha that {hardest} needs for precision = {settings.precision}"
-        + " when the cell changes" * (precision != settings.precision)
+        + ("" if precision == settings.precision else " when the cell changes")
     )
     return needed(hardest)
+
+
+def choose_density_cutoff(source: Source, settings: Settings, model: Model, cutoff: float) -> float:
+    """Four times the orbitals' holds their products. Augmentation charges may need more."""
+    augmented = {species: pseudo for species, pseudo in model.pseudos.items() if pseudo.augmentation is not None}
+    given = settings.basis.density_cutoff
+    for species, pseudo in augmented.items():
+        for name, used, suggested in zip(
+            ("orbitals", "density"), (cutoff, given), pseudo.suggested_cutoffs, strict=True
+        ):
+            if used and used < 0.7 * suggested:
+                source.warnings.append(
+                    f"the cutoff of the {name}, {used / RYDBERG:.4g} Ry, is far below the {suggested / RYDBERG:.0f} Ry "
+                    f"that the file of {species} suggests"
+                )
+    if given or not augmented:
+        return given or 4 * cutoff
+    chosen = max(4 * cutoff, *(pseudo.suggested_cutoffs[1] or _USUAL_DUAL * cutoff for pseudo in augmented.values()))
+    source.notes.append(f"chose {chosen:.4g} Ha for the cutoff of the density; see basis.density_cutoff")
+    return chosen

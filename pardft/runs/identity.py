@@ -26,7 +26,7 @@ _NAMED = {
 }
 _MAY_CHANGE = {Model: "", Discretization: "shape symmetry bands most_bands plane_waves notes warnings"}
 _SAME_FUNCTION = 1e-4  # relative; a potential of the library that is made on another machine differs by far less
-_ONLY_A_START = ("functional", "valence_density")  # of a pseudopotential
+_ONLY_A_START = ("functional", "valence_density", "suggested_cutoffs")  # of a pseudopotential
 
 
 def _digest(*arrays: object) -> str:

@@ -23,7 +23,14 @@ from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout, ProcessGrid
 from pardft.parallel.machine import memory_per_rank
 from pardft.registry import GROUND_STATE
-from pardft.runs.build import PRECISIONS, build_freedom, build_kpoints, build_model, choose_cutoff
+from pardft.runs.build import (
+    PRECISIONS,
+    build_freedom,
+    build_kpoints,
+    build_model,
+    choose_cutoff,
+    choose_density_cutoff,
+)
 from pardft.runs.functionals import build_exchange
 from pardft.runs.identity import identity_of
 from pardft.runs.memory import peak_bytes
@@ -167,7 +174,7 @@ def make_plan(
     largest = model.scaled(max(needs.volumes)) if needs.volumes else model
     freedom, given_layout = build_freedom(source, settings, needs, model.structure), layout
     exchange = build_exchange(source, settings, model, kpoints, cutoff)
-    density_cutoff = settings.basis.density_cutoff or 4 * cutoff
+    density_cutoff = choose_density_cutoff(source, settings, model, cutoff)
     history = settings.scf.history if settings.scf.mixing == "anderson" else 0
     machine = machine or Machine.of(world)
     ranks, available = machine

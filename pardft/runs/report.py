@@ -49,7 +49,10 @@ def report_plan(log: Log, plan: Plan, forecast: Forecast) -> None:
             if atoms.any():
                 log.item(label, " ".join(map(str, np.flatnonzero(atoms) + 1)))
     for species, pseudo in model.pseudos.items():
-        log.item(f"Pseudopotential {species}", f"{plan.source.pseudo_files[species][0]} (valence {pseudo.charge:g})")
+        log.item(
+            f"Pseudopotential {species}",
+            f"{plan.source.pseudo_files[species][0]} ({pseudo.kind}, valence {pseudo.charge:g})",
+        )
     log.item("Functional", model.functional.name + (f" with {model.dispersion.damping}" if model.dispersion else ""))
     for fraction, omega in model.functional.exact:
         screened = f", screened with ω = {omega * ANGSTROM:.4g}/Å" if omega else ""
@@ -64,6 +67,10 @@ def report_plan(log: Log, plan: Plan, forecast: Forecast) -> None:
 
     log.heading("Basis")
     log.item("Cutoff", f"{basis.cutoff / EV:.1f} eV = {basis.cutoff:.4g} Ha = {basis.cutoff / RYDBERG:.4g} Ry")
+    if basis.density_cutoff > 4 * basis.cutoff * (1 + 1e-9):
+        log.item(
+            "Cutoff of the density", f"{basis.density_cutoff / EV:.1f} eV = {basis.density_cutoff / RYDBERG:.4g} Ry"
+        )
     count = f"{2 * work.coefficients:.0f}, real orbitals" if work.real else f"{work.coefficients:.0f}"
     log.item("Plane waves", f"about {count}")
     log.item("FFT grid", " × ".join(map(str, basis.shape)))

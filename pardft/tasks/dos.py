@@ -16,7 +16,7 @@ from pardft.runs.forecast import Forecast, forecast_of
 from pardft.runs.job import Job
 from pardft.runs.plan import Plan
 from pardft.runs.task import Task
-from pardft.spaces.planewave.lowdin import AtomicOrbitals, atomic_shells
+from pardft.spaces.planewave.lowdin import atomic_shells
 from pardft.spaces.planewave.orbitals import Orbitals
 from pardft.states.spectrum import Spectrum
 from pardft.tasks.scf import ground_state
@@ -64,13 +64,13 @@ def _write_curves(job: Job[SweepProgress], name: str, dos: DensityOfStates, curv
 def run(job: Job[SweepProgress]) -> None:
     keys, log = job.plan.settings.of(DosKeys), job.log
     zone, is_metal = zone_of(job.plan, keys), ground_state(job).band_gap == 0
-    solution, structure, forms = job.solution, job.plan.model.structure, job.solution.problem.system.species
-    lowdin, shells = lowdin_analysis(solution), atomic_shells(structure, forms)
+    solution, structure, system = job.solution, job.plan.model.structure, job.solution.problem.system
+    lowdin, shells = lowdin_analysis(solution), atomic_shells(structure, system.species)
     _report_lowdin(log, structure.species, lowdin)
     job.results.add(lowdin, "lowdin")
 
     def measure(spin: int, orbitals: Orbitals, levels: Array) -> Array:
-        return np.column_stack([levels, AtomicOrbitals(orbitals.basis, forms).shares(orbitals, shells)])
+        return np.column_stack([levels, system.atomic_orbitals(orbitals.basis).shares(orbitals, shells)])
 
     count = bands_to_show(job.plan, keys.bands, solution.state.bands)
     table = sweep(job, Spectrum(solution, _ACCURACY), zone.kpoints.points, count, measure, 1 + len(shells))

@@ -12,6 +12,7 @@ from pardft.input import values as v
 from pardft.input.schema import key
 from pardft.linalg.vectors import DOUBLE
 from pardft.methods.grid.hamiltonian import Hamiltonian
+from pardft.methods.grid.terms.term import Bands
 from pardft.output.log import Log
 from pardft.runs.forecast import Forecast, forecast_of
 from pardft.runs.job import Job
@@ -66,7 +67,8 @@ def _transitions(job: Job[SweepProgress], is_metal: bool) -> Transitions:
     hamiltonian = Hamiltonian(solution.problem.space, solution.problem.terms, solution.state.density, DOUBLE)
 
     def measure(spin: int, orbitals: Orbitals, levels: Array) -> Array:
-        return np.column_stack([levels, velocity_products(hamiltonian, orbitals, spin, lower).reshape(bands, -1)])
+        products = velocity_products(solution.problem.system, hamiltonian, Bands(spin, orbitals, levels), lower)
+        return np.column_stack([levels, products.reshape(bands, -1)])
 
     table = sweep(job, Spectrum(solution), zone.kpoints.points, bands, measure, 1 + 6 * lower)
     return Transitions(solution, zone, table[..., 0], table[..., 1:].reshape(*table.shape[:3], lower, 6), is_metal)

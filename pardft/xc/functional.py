@@ -57,6 +57,19 @@ class Functional:
             results += self._ask_libxc(variables, floor)
         return results[0], results[1:]
 
+    def evaluate_signed(self, variables: Array, floor: float = DENSITY_FLOOR) -> tuple[Array, Array]:
+        """The same with e(-n) = -e(n), as in pw.x, for the negative densities that augmentation leaves here and there.
+
+        The densities in `variables` are overwritten.
+        """
+        spins = self._spins(len(variables))
+        signs = np.sign(variables[:spins].sum(axis=0))
+        variables[:spins] *= signs
+        energy, slopes = self.evaluate(variables, floor)
+        energy *= signs
+        slopes[spins:] *= signs
+        return energy, slopes
+
     def response(self, variables: Array, change: Array) -> Array:
         """The first-order change of the derivatives when the variables change."""
         total = self._run(np.vstack([variables, change]), len(variables), DENSITY_FLOOR) if self.parts else 0 * change

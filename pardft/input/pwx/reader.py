@@ -94,8 +94,9 @@ class _Reader(Translation):
 
     def _basis(self) -> None:
         keywords = self.keywords
-        cutoff, density_cutoff = keywords.require("ecutwfc", float), keywords.get("ecutrho", float, 0.0)
-        self.put("basis.cutoff", "ecutwfc", f"{cutoff!r} Ry")
+        cutoff, density_cutoff = keywords.get("ecutwfc", float, 0.0), keywords.get("ecutrho", float, 0.0)
+        if cutoff:  # else the files suggest one, as in pw.x
+            self.put("basis.cutoff", "ecutwfc", f"{cutoff!r} Ry")
         if density_cutoff > 4 * cutoff:
             self.put("basis.density_cutoff", "ecutrho", f"{density_cutoff!r} Ry")
         elif 0 < density_cutoff < 4 * cutoff * (1 - 1e-9):

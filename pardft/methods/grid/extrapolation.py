@@ -3,6 +3,7 @@
 Alfè, Comput. Phys. Commun. 118, 31 (1999).
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -44,5 +45,7 @@ def extrapolated_orbitals(basis: Basis, past: list[Array], factors: Array) -> Or
     guess = latest.times(factors[:1])
     for factor, coefficients in zip(factors[1:], past[1:], strict=True):
         earlier = Orbitals(basis, coefficients)
-        earlier.combine(factor * earlier.inner(latest), guess, add=True)
+        # With augmentation they are not orthonormal under the plain inner product.
+        nearest = basis.comm.decide(partial(np.linalg.solve, earlier.inner(earlier), earlier.inner(latest)))
+        earlier.combine(factor * nearest, guess, add=True)
     return guess.normalized()

@@ -32,11 +32,8 @@ def with_electron_count(model: Model, density: Field) -> Field:
 def atomic_density(system: System) -> Field:
     """The atoms' valence densities, each polarised evenly to its starting moment."""
     model, density = system.model, system.atoms.field()
-    if model.moments is not None:
-        moments, charges = model.moments, model.ionic_charges
-        if model.total_moment is not None:
-            moments = moments + (model.total_moment - moments.sum()) * charges / charges.sum()
-        magnetization = system.atoms.field(np.clip(moments / charges, -1, 1))
+    if model.polarizations is not None:
+        magnetization = system.atoms.field(model.polarizations)
         density = Field(density.grid, np.vstack([density.coefficients, magnetization.coefficients]))
     return with_electron_count(model, density)
 

@@ -15,6 +15,7 @@ from pardft.solvers.eigenproblem import Eigenproblem
 from pardft.spaces.planewave.basis import Basis
 from pardft.spaces.planewave.multiplier import Multiplier
 from pardft.spaces.planewave.orbitals import Action, Orbitals, kinetic_preconditioner
+from pardft.spaces.planewave.overlap import SeparableWithOverlap
 from pardft.spaces.planewave.space import PlaneWaves
 
 
@@ -56,27 +57,40 @@ class BlochHamiltonian(Eigenproblem[Orbitals]):
         self.basis, self.spin, self._local = basis, spin, local
         self._diagonal = sum((op.values for op in operators if isinstance(op, Diagonal)), 0 * basis.column_kinetic)
         self._actions = [op for op in operators if not isinstance(op, Diagonal)]
+        self.augmented = next((op for op in operators if isinstance(op, SeparableWithOverlap)), None)
+        self.has_overlap = self.augmented is not None
 
     def apply(self, x: Orbitals, hx: Orbitals, sx: Orbitals) -> None:
         self._local.apply(self.spin, x, hx, self._diagonal)
         for action in self._actions:
-            action(x, hx)
+            if self.augmented and action is self.augmented:
+                self.augmented.apply(x, hx, sx)
+            else:
+                action(x, hx)
 
-    def times(self, orbitals: Orbitals) -> Orbitals:
-        """H ψ."""
-        result = orbitals.empty_like()
-        self.apply(orbitals, result, orbitals)
+    def times(self, orbitals: Orbitals, levels: Array | None = None) -> Orbitals:
+        """H ψ, or (H - εS) ψ with a level for each orbital."""
+        result, overlapped = orbitals.empty_like(), orbitals.empty_like() if self.has_overlap else orbitals
+        self.apply(orbitals, result, overlapped)
+        if levels is not None:
+            result.add(overlapped, -levels)
         return result
 
-    def without_local_potential(self, orbitals: Orbitals) -> Orbitals:
-        """The part of H ψ that depends on k."""
+    def without_local_potential(self, orbitals: Orbitals, levels: Array) -> Orbitals:
+        """The part of (H - εS) ψ that depends on k."""
         result = orbitals.times(self.basis.own_share(self._diagonal))
         for action in self._actions:
             action(orbitals, result)
+        if self.has_overlap:
+            result.add(self.overlap(orbitals), -levels)
         return result
 
     def overlap(self, x: Orbitals) -> Orbitals:
-        return x
+        if self.augmented is None:
+            return x
+        result = x.empty_like()
+        self.augmented.apply(x, None, result)
+        return result
 
     def preconditioner(self, x: Orbitals) -> Callable[[Orbitals, Array], Array]:
         # Half the kinetic energy takes fewer steps than the whole, which Teter, Payne and Allan use.

@@ -9,7 +9,6 @@ import numpy as np
 from pardft.arrays import Array
 from pardft.fields.density import Density
 from pardft.fields.field import Field
-from pardft.linalg.vectors import DOUBLE
 from pardft.methods.grid.solution import Solution
 from pardft.methods.grid.terms.boundaries import OpenBoundaries
 from pardft.methods.grid.terms.term import Electrons
@@ -71,7 +70,8 @@ def breaks_symmetry(solution: Solution) -> bool:
     model, space, fractions = solution.problem.model, solution.problem.space, solution.filling.fractions
     if len(space.symmetry) == 1 or (model.free_occupations and not model.functional.exact):  # then the levels decide
         return False
-    found = [asymmetry(block, fractions[c], space.symmetry) for c, block in solution.orbitals.items() if len(block)]
+    overlap, blocks = solution.problem.system.overlap, solution.orbitals.items()
+    found = [asymmetry(psi, overlap(psi.basis)(psi), fractions[c], space.symmetry) for c, psi in blocks if len(psi)]
     return bool(space.ranks.world.max(max(found, default=0.0)) > _LARGEST_ASYMMETRY)
 
 
@@ -81,9 +81,11 @@ def observe(solution: Solution) -> Observables:
     problem, orbitals, filling = solution.problem, solution.orbitals, solution.filling
     model, symmetry, input_potential = problem.model, problem.space.symmetry, solution.state.potential
     assert input_potential is not None
-    orbitals.replace_each(lambda block: block.astype(DOUBLE).orthonormalized())
+    orbitals.replace_each(problem.system.orthonormalized)
     (density,) = problem.densities(orbitals, filling.weights[None])
-    electrons = Electrons(density, occupied(orbitals, filling.weights), filling.fractions)
+    electrons = Electrons(
+        density, occupied(orbitals, filling.weights), filling.fractions, solution.levels, input_potential
+    )
     parts = {term: term.contribution(electrons) for term in problem.terms}
     potentials = {term: part.potential for term, part in parts.items() if part.potential is not None}
 

@@ -55,8 +55,11 @@ class KohnSham:
     def densities(self, orbitals: Mapping[Channel, Orbitals], weights: Array) -> list[Density]:
         """Σ weight |ψ|², symmetrised, for each set of weights (sets, spins, k-points, bands). Collective.
 
-        Only the first has the further parts.
+        Only the first has the further parts, and any augmentation.
         """
         first, *others = self.space.squares(orbitals, weights)
         parts = {part.name: part.measure(orbitals, weights[0]) for part in self.parts}
-        return [Density(first, parts), *map(Density, others)]
+        density = Density(first, parts)
+        for term in self.terms:
+            density = term.augment(density)
+        return [density, *map(Density, others)]

@@ -1,18 +1,25 @@
 """A model on its plane waves: what every term of the energy is made from."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
+from pardft.arrays import Array
 from pardft.crystal.structure import Structure
 from pardft.fields.grid import Grid
 from pardft.fields.superposition import Spherical, Superposition
+from pardft.linalg.vectors import DOUBLE
 from pardft.methods.grid.discretization import Discretization
 from pardft.model.model import Model
 from pardft.parallel.layout import ProcessGrid
 from pardft.pseudo.formfactors import FormFactors
+from pardft.spaces.planewave.basis import Basis
+from pardft.spaces.planewave.centred import CentredFunctions, blocks_of
+from pardft.spaces.planewave.lowdin import AtomicOrbitals
+from pardft.spaces.planewave.orbitals import Orbitals
+from pardft.spaces.planewave.overlap import Overlap
 from pardft.spaces.planewave.space import PlaneWaves
 from pardft.timing import timed
 
@@ -49,3 +56,42 @@ class System:
     def atoms(self) -> Superposition:
         """The valence densities of the free atoms."""
         return Superposition(self.grid, {label: Spherical.of(forms.valence) for label, forms in self.species.items()})
+
+    @cached_property
+    def _kept_projectors(self) -> dict[Basis, CentredFunctions | None]:
+        return dict.fromkeys(self.space.bases.values())
+
+    def projectors(self, basis: Basis) -> CentredFunctions:
+        """β of all atoms. Their forms are kept for the bases of the ground state, and made anew for any other."""
+        functions = self._kept_projectors.get(basis)
+        if functions is None:
+            functions = CentredFunctions(basis, {label: forms.projectors for label, forms in self.species.items()})
+            if basis in self._kept_projectors:
+                self._kept_projectors[basis] = functions
+        return functions
+
+    def block_matrices(self, of_atom: Callable[[str, int], Array]) -> list[Array]:
+        """For each block of the projectors, the matrix that has `of_atom(species, atom)` along its diagonal."""
+        sizes = {label: len(forms.projectors) for label, forms in self.species.items()}
+        matrices = []
+        for sites in blocks_of(self.model.structure, sizes):
+            matrices.append(np.zeros((sites[-1].rows.stop,) * 2))
+            for site in sites:
+                matrices[-1][site.rows, site.rows] = of_atom(site.species, site.atom)
+        return matrices
+
+    @cached_property
+    def overlap_charges(self) -> list[Array]:
+        """q for each block of the projectors; none if S = 1."""
+        return self.block_matrices(lambda label, _: self.species[label].overlap) if self.model.is_augmented else []
+
+    def overlap(self, basis: Basis) -> Overlap:
+        return Overlap(self.projectors(basis), self.overlap_charges) if self.model.is_augmented else Overlap()
+
+    def orthonormalized(self, orbitals: Orbitals) -> Orbitals:
+        """Under S, and in double precision."""
+        orbitals = orbitals.astype(DOUBLE)
+        return orbitals.orthonormalized(self.overlap(orbitals.basis)(orbitals))
+
+    def atomic_orbitals(self, basis: Basis) -> AtomicOrbitals:
+        return AtomicOrbitals(basis, self.species, self.overlap(basis))

@@ -1,16 +1,17 @@
 """Functions f(r) Y_lm on the atoms, such as projectors and atomic orbitals, in the basis of a k-point."""
 
 from collections.abc import Callable, Iterator, Mapping
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from pardft.arrays import Array
-from pardft.fields.sphere import axis_phases
+from pardft.crystal.structure import Structure
+from pardft.kernels import kernels
 from pardft.linalg.vectors import DOUBLE
-from pardft.maths.harmonics import solid_harmonic_gradients, solid_harmonics
-from pardft.maths.radial import RadialTable
+from pardft.pseudo.forms import Forms
 from pardft.spaces.planewave.basis import Basis
 from pardft.spaces.planewave.orbitals import Orbitals
 from pardft.spaces.planewave.projectors import Projectors
@@ -27,60 +28,55 @@ class Site(NamedTuple):
     rows: slice
 
 
+def blocks_of(structure: Structure, sizes: Mapping[str, int]) -> list[list[Site]]:
+    """The atoms, species after species, in blocks; `sizes` are the numbers of functions on one atom."""
+    blocks: list[list[Site]] = []
+    end = BLOCK_SIZE
+    for species, size in sizes.items():
+        for atom in structure.atoms_of[species].tolist() if size else ():
+            if end + size > BLOCK_SIZE:
+                blocks.append([])
+                end = 0
+            blocks[-1].append(Site(atom, species, slice(end, end + size)))
+            end += size
+    return blocks
+
+
 class CentredFunctions(Projectors):
     """⟨k+G|f⟩ = (-i)^l F(k+G) exp(-iG·τ). Only the real forms F are kept: one set a species, not one an atom.
 
     The constant phase exp(-ik·τ) of each atom is left out.
     """
 
-    def __init__(self, basis: Basis, tables: Mapping[str, Mapping[int, RadialTable]]) -> None:
+    def __init__(self, basis: Basis, forms: Mapping[str, Forms]) -> None:
         self.basis = basis
-        self.tables = {species: by_l for species, by_l in tables.items() if by_l}
-        self.forms: dict[str, Array] = {}  # (functions, n)
-        self.factors: dict[str, Array] = {}  # (-i)^l (functions, 1)
-        vectors, norms, scale = self._geometry()
-        for species, by_l in self.tables.items():
-            parts = {l: (table(norms) * scale)[:, None] * solid_harmonics(l, vectors) for l, table in by_l.items()}
-            self.forms[species] = np.concatenate([shell for part in parts.values() for shell in part])
-            counts = [len(part) * (2 * l + 1) for l, part in parts.items()]
-            self.factors[species] = np.repeat([(-1j) ** l for l in parts], counts)[:, None]
-
-        self.blocks: list[list[Site]] = []
-        end = BLOCK_SIZE
-        for species, forms in self.forms.items():
-            for atom in basis.structure.atoms_of[species]:
-                if end + len(forms) > BLOCK_SIZE:
-                    self.blocks.append([])
-                    end = 0
-                self.blocks[-1].append(Site(int(atom), species, slice(end, end + len(forms))))
-                end += len(forms)
+        self.species = {species: of_species for species, of_species in forms.items() if len(of_species)}
+        vectors, scale = basis.vectors, self._scale()
+        self.forms = {species: of_species(vectors) * scale for species, of_species in self.species.items()}
+        self.factors = {species: of_species.factors[:, None] for species, of_species in self.species.items()}
+        self.blocks = blocks_of(basis.structure, {species: len(rows) for species, rows in self.forms.items()})
 
     def __len__(self) -> int:
         return sum(sites[-1].rows.stop for sites in self.blocks)
 
-    def _geometry(self) -> tuple[Array, Array, Array]:
-        basis = self.basis
-        return basis.vectors, np.sqrt(2 * basis.kinetic), basis.scale / np.sqrt(basis.structure.volume)
+    def _scale(self) -> Array:
+        return self.basis.scale / np.sqrt(self.basis.structure.volume)
 
     def phases(self, sites: list[Site]) -> Array:
         """exp(-iG·τ) (sites, n)."""
-        fractional = self.basis.structure.fractional[[site.atom for site in sites]]
-        x, y, z = (axis_phases(*axis) for axis in zip(self.basis.miller, fractional.T, strict=True))
-        return x * y * z
+        return kernels.phases(self.basis.miller, self.basis.structure.fractional[[site.atom for site in sites]])
+
+    def by_species(self, rows: Array) -> dict[str, Array]:
+        """Views (atoms, an atom's functions, ...) of an array with a row for each function."""
+        views, first = {}, 0
+        for species, forms in self.forms.items():
+            shape = len(self.basis.structure.atoms_of[species]), len(forms)
+            views[species] = rows[first : first + prod(shape)].reshape(*shape, *rows.shape[1:])
+            first += prod(shape)
+        return views
 
     def functions(self, precision: np.dtype) -> Iterator[Orbitals]:
         return (block for _, block in self.each_block(precision))
-
-    def block_matrices(self, of_site: Callable[[Site], Array]) -> list[Array]:
-        """For each block, the matrix that has that of each of its atoms on the diagonal."""
-        matrices = []
-        for sites in self.blocks:
-            parts = [of_site(site) for site in sites]
-            matrix = np.zeros((sites[-1].rows.stop,) * 2, np.result_type(*parts))
-            for site, part in zip(sites, parts, strict=True):
-                matrix[site.rows, site.rows] = part
-            matrices.append(matrix)
-        return matrices
 
     def each_block(self, precision: DTypeLike) -> Iterator[tuple[list[Site], Orbitals]]:
         """The functions, some atoms at a time. A block is overwritten by the next."""
@@ -114,19 +110,5 @@ class CentredFunctions(Projectors):
                 by_form[species] += centred.real
         for species, weights in by_form.items():
             from_volume = np.vdot(self.forms[species], weights) * np.eye(3)
-            stress -= (2 * self._form_gradient(species, weights) @ vectors.T + from_volume) / volume
-
-    def _form_gradient(self, species: str, weights: Array) -> Array:
-        """Σ_functions weights ∇F, as (3, n), for weights (functions, n)."""
-        vectors, norms, scale = self._geometry()
-        gradient, first = np.zeros_like(vectors), 0
-        for l, table in self.tables[species].items():
-            radial = table(norms)
-            part = weights[first : first + len(radial) * (2 * l + 1)].reshape(len(radial), 2 * l + 1, len(norms))
-            first += len(radial) * (2 * l + 1)
-            along_q = np.einsum("imn,in->mn", part, table.slope_over_q(norms)) * solid_harmonics(l, vectors)
-            gradient += along_q.sum(axis=0) * vectors
-            gradient += np.einsum(
-                "mn,man->an", np.einsum("imn,in->mn", part, radial), solid_harmonic_gradients(l, vectors)
-            )
-        return gradient * scale
+            gradient = self.species[species].gradient(vectors, weights) * self._scale()
+            stress -= (2 * gradient @ vectors.T + from_volume) / volume

@@ -77,8 +77,11 @@ def symmetrized(
     return orbitals.astype(precision), fractions
 
 
-def asymmetry(orbitals: Orbitals, fractions: Array, symmetry: Symmetry) -> float:
-    """|P g x - g P x|² for a random sum x of the orbitals and a few operations g: 0 if P is symmetric, else near 1."""
+def asymmetry(orbitals: Orbitals, overlapped: Orbitals, fractions: Array, symmetry: Symmetry) -> float:
+    """|P g x - g P x|² for a random sum x of the orbitals and a few operations g: 0 if P is symmetric, else near 1.
+
+    `overlapped` are the orbitals times S.
+    """
     random = np.random.default_rng(0)
     amplitudes, fractions = random.choice([-1.0, 1.0], len(orbitals)), fractions[: len(orbitals)]
     pair = orbitals.combine(np.column_stack([amplitudes, fractions * amplitudes]))
@@ -87,6 +90,6 @@ def asymmetry(orbitals: Orbitals, fractions: Array, symmetry: Symmetry) -> float
         # What keeps P is a subgroup, so if that is not the whole group, half of all operations show it.
         for index in random.permutation(len(operations))[:6]:
             image = transferred(pair, orbitals.basis, operations[index])
-            difference = orbitals.combine(-fractions[:, None] * orbitals.inner(image[:1]), image[1:], add=True)
+            difference = orbitals.combine(-fractions[:, None] * overlapped.inner(image[:1]), image[1:], add=True)
             worst = max(worst, float(difference.products(difference)[0]))
     return worst

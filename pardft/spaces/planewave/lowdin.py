@@ -12,6 +12,7 @@ from pardft.pseudo.formfactors import FormFactors
 from pardft.spaces.planewave.basis import Basis
 from pardft.spaces.planewave.centred import CentredFunctions
 from pardft.spaces.planewave.orbitals import Orbitals
+from pardft.spaces.planewave.overlap import Overlap
 
 _DEPENDENT = 1e-10
 
@@ -38,15 +39,16 @@ def atomic_shells(structure: Structure, species: Mapping[str, FormFactors]) -> l
 
 
 class AtomicOrbitals:
-    """The functions φ at one k-point, and the eigenvalues and eigenvectors of their overlap O."""
+    """The functions φ at one k-point, Sφ, and the eigenvalues and eigenvectors of their overlap O = ⟨φ|S|φ⟩."""
 
-    def __init__(self, basis: Basis, species: Mapping[str, FormFactors]) -> None:
+    def __init__(self, basis: Basis, species: Mapping[str, FormFactors], overlap_operator: Overlap) -> None:
         self.centred = CentredFunctions(basis, {label: factors.orbitals for label, factors in species.items()})
         self.functions, first = Orbitals.empty(basis, len(self.centred), DOUBLE), 0
         for _, block in self.centred.each_block(DOUBLE):
             self.functions[first : first + len(block)] = block
             first += len(block)
-        overlap = self.functions.inner(self.functions)
+        self.overlapped = overlap_operator(self.functions)
+        overlap = self.functions.inner(self.overlapped)
         values, self.vectors = basis.comm.decide(lambda: np.linalg.eigh(overlap))
         self.roots = np.sqrt(np.where(values > _DEPENDENT, values, np.inf))
 
@@ -57,5 +59,5 @@ class AtomicOrbitals:
 
     def shares(self, orbitals: Orbitals, shells: list[AtomicShell]) -> Array:
         """The part (bands, shells) of each orbital that lies in each shell of Löwdin's functions."""
-        projections = self.inverse_root @ self.functions.inner(orbitals.astype(DOUBLE))
+        projections = self.inverse_root @ self.overlapped.inner(orbitals.astype(DOUBLE))
         return np.add.reduceat(np.abs(projections) ** 2, [shell.rows.start for shell in shells]).T

@@ -22,6 +22,26 @@ class Projectors(ABC):
         projections = [block.inner(orbitals) for block in self.functions(orbitals.precision)]
         return np.concatenate(projections) if projections else np.zeros((0, len(orbitals)))
 
+    def expand(self, amplitudes: Array, result: Orbitals) -> None:
+        """Add Σ |β⟩ amplitudes to the result, for amplitudes (functions, bands)."""
+        first = 0
+        for block in self.functions(result.precision):
+            block.combine(amplitudes[first : first + len(block)], result, add=True)
+            first += len(block)
+
+
+class BuiltOnce(Projectors):
+    """Other projectors that make a single block, which is kept for as long as this lives."""
+
+    def __init__(self, projectors: Projectors) -> None:
+        self.projectors = projectors
+        self._built: dict[np.dtype, list[Orbitals]] = {}
+
+    def functions(self, precision: np.dtype) -> Iterator[Orbitals]:
+        if precision not in self._built:
+            self._built[precision] = list(self.projectors.functions(precision))
+        return iter(self._built[precision])
+
 
 class StoredProjectors(Projectors):
     """One block that is kept, with a copy in each precision that is asked for."""
@@ -49,19 +69,11 @@ class Separable:
     """The operator, with a matrix D for each block of the projectors."""
 
     def __init__(self, projectors: Projectors, couplings: Sequence[Array]) -> None:
-        self.projectors, self.couplings = projectors, couplings
-        self._built: dict[np.dtype, list[Orbitals]] = {}
-
-    def _blocks(self, precision: np.dtype) -> Iterator[Orbitals]:
-        """A single block is built once, for as long as the operator lives."""
-        if len(self.couplings) > 1:
-            return self.projectors.functions(precision)
-        if precision not in self._built:
-            self._built[precision] = list(self.projectors.functions(precision))
-        return iter(self._built[precision])
+        self.projectors = projectors if len(couplings) > 1 else BuiltOnce(projectors)
+        self.couplings = couplings
 
     @timed("projectors")
     def __call__(self, orbitals: Orbitals, result: Orbitals) -> None:
         """Add its action on the orbitals to the result."""
-        for matrix, block in zip(self.couplings, self._blocks(orbitals.precision), strict=False):
+        for matrix, block in zip(self.couplings, self.projectors.functions(orbitals.precision), strict=False):
             block.combine(coupled(matrix, block.inner(orbitals)), result, add=True)

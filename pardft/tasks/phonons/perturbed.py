@@ -36,8 +36,10 @@ def _converge(job: Job[PhononProgress], response: Response, patterns: Array, fir
     tolerance = settings.of(PhononKeys).tolerance or _TOLERANCES[settings.precision]
     start, stored = response.start(patterns), job.progress.batch
     if stored and stored.densities and stored.is_for(job.stage, q, first):
-        densities = stored.densities.coefficients.reshape(start.densities.shape)
-        start = Step(densities, stored.iteration, stored.error, unscreened=stored.unscreened)
+        fields, matrices = response.split(start.densities)
+        fields[:] = stored.densities.coefficients.reshape(fields.shape)
+        matrices[:] = 0 if stored.matrices is None else stored.matrices
+        start = Step(start.densities, stored.iteration, stored.error, unscreened=stored.unscreened)
     job.where = name
     for count, step in enumerate(response.iterate(patterns, start, tolerance, job.stop), 1):
         if step.derivatives is not None or time.time() - job.log.last_line > _LONGEST_SILENCE:
@@ -46,9 +48,17 @@ def _converge(job: Job[PhononProgress], response: Response, patterns: Array, fir
         if step.derivatives is not None:
             job.progress.batch = None
             return step
-        rows = Field(grid, step.densities.reshape(2 * len(patterns) * step.densities.shape[1], len(grid)))
-        listed_q = None if q is None else q.tolist()
-        job.progress.batch = Batch(job.stage, listed_q, first, step.iteration, step.error, step.unscreened, rows)
+        fields, matrices = response.split(step.densities)
+        job.progress.batch = Batch(
+            job.stage,
+            None if q is None else q.tolist(),
+            first,
+            step.iteration,
+            step.error,
+            step.unscreened,
+            densities=Field(grid, fields.reshape(2 * len(patterns) * fields.shape[1], len(grid))),
+            matrices=matrices.copy() if matrices.size else None,
+        )
         job.step_done()
         if count == settings.scf.max_iterations:
             job.log.warn(f"the response did not converge in {count} iterations")

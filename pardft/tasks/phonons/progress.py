@@ -48,6 +48,7 @@ class Batch(Progress):
     error: float
     unscreened: Array | None
     densities: Field | None = None  # (perturbations × components × 2, G), with those of G and -G in turn
+    matrices: Array | None = None  # the atoms' density matrices, with augmentation
 
     def is_for(self, stage: int | str, q: Array | None, first: int) -> bool:
         same_q = self.q is None if q is None else self.q is not None and is_same_q(self.q, q)

@@ -63,11 +63,11 @@ class HubbardOccupations(DensityPart):
 
     @timed("hubbard")
     def projectors(self, basis: Basis) -> StoredProjectors:
-        """Kept for the bases of the ground state, and made anew for any other."""
+        """S times the chosen functions; kept for the bases of the ground state, and made anew for any other."""
         functions = self._kept.get(basis)
         if functions is None:
-            atomic = AtomicOrbitals(basis, self.system.species)
-            functions = atomic.functions.combine(self.mixture(atomic))
+            atomic = self.system.atomic_orbitals(basis)
+            functions = atomic.overlapped.combine(self.mixture(atomic))
             if basis in self._kept:
                 self._kept[basis] = functions
         return StoredProjectors(functions)
@@ -146,26 +146,31 @@ class Hubbard(Term):
         matrices = self._matrices(potential)
         return lambda basis, spin: Separable(self.occupations.projectors(basis), [matrices[spin]])
 
-    def _partners(self, atomic: AtomicOrbitals, orbitals: Orbitals, weights: Array, matrix: Array) -> Orbitals:
-        """The functions y with dE = 2 Re Σ ⟨dφ|y⟩, for all atomic orbitals φ."""
-        mixture, projections = self.occupations.mixture(atomic), atomic.functions.inner(orbitals)
+    def _partners(
+        self, atomic: AtomicOrbitals, orbitals: Orbitals, weights: Array, matrix: Array
+    ) -> tuple[Orbitals, Orbitals]:
+        """The functions y and z with dE = 2 Re Σ (⟨φ|dS|y + z⟩ + ⟨dφ|S|y + 2z⟩), for all atomic orbitals φ."""
+        mixture, projections = self.occupations.mixture(atomic), atomic.overlapped.inner(orbitals)
         pull = (matrix @ mixture.conj().T @ projections * weights).conj().T
-        partners = orbitals.combine(pull @ mixture.conj().T)
+        by_overlap = np.zeros((len(mixture),) * 2)
         if self.occupations.orthogonal:  # the derivative of O^(-1/2), in the eigenvectors of O
             vectors, roots = atomic.vectors, atomic.roots
             inner = vectors.conj().T @ projections @ pull @ vectors[self.occupations.rows]
             inner = -(inner + inner.conj().T) / (np.outer(roots, roots) * np.add.outer(roots, roots))
-            atomic.functions.combine(vectors @ inner @ vectors.conj().T, partners, add=True)
-        return partners
+            by_overlap = vectors @ inner @ vectors.conj().T
+        return orbitals.combine(pull @ mixture.conj().T), atomic.functions.combine(by_overlap / 2)
 
     def contribution(self, electrons: Electrons) -> Contribution:
         energy, potential = self.potential(electrons.density)
         matrices, world = self._matrices(potential), self.system.space.ranks.world
         forces, stress = np.zeros_like(self.system.model.structure.positions), np.zeros((3, 3))
         for channel, (orbitals, weights) in electrons.occupied.items():
-            atomic = AtomicOrbitals(orbitals.basis, self.system.species)
-            partners = self._partners(atomic, orbitals, weights, matrices[channel.spin])
-            atomic.centred.add_derivatives(partial(_next_rows, [partners]), forces, stress)
+            atomic, overlap = self.system.atomic_orbitals(orbitals.basis), self.system.overlap(orbitals.basis)
+            partners, of_overlap = self._partners(atomic, orbitals, weights, matrices[channel.spin])
+            partners.add(of_overlap)
+            overlap.add_derivatives(atomic.functions, partners, forces, stress)
+            partners.add(of_overlap)
+            atomic.centred.add_derivatives(partial(_next_rows, [overlap(partners)]), forces, stress)
         return Contribution(energy, world.sum(forces), world.sum(stress))
 
 

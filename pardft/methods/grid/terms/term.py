@@ -23,6 +23,8 @@ class Electrons:
     density: Density  # of all pools
     occupied: Occupied
     fractions: Array  # (spins, k-points, bands), from 0 for empty to 1 for full
+    levels: Array  # of the same shape
+    potential: Potential  # in which those were found
 
 
 class Contribution(NamedTuple):
@@ -45,6 +47,14 @@ class Diagonal(NamedTuple):
 Operators = Callable[[Basis, int], Diagonal | Action]
 
 
+class Bands(NamedTuple):
+    """Unperturbed orbitals of one k-point and spin."""
+
+    spin: int
+    orbitals: Orbitals
+    levels: Array
+
+
 class Linearized(NamedTuple):
     """A term to first order, for density-functional perturbation theory (DFPT). What is None is zero.
 
@@ -54,9 +64,11 @@ class Linearized(NamedTuple):
     potential: Callable[[Array, Array], Array] | None = None  # the change of its local potential
     gradient: Callable[[Array, Array], Array] | None = None  # and of its derivative (atoms, 3) by the positions
     # The change of its operator times the orbitals, in the basis of k + q, for each set of displacements.
-    displaced: Callable[[Orbitals, Basis, Array], Orbitals] | None = None
+    displaced: Callable[[Bands, Basis, Array], Orbitals] | None = None
     # What the orbitals' changes add to its derivative by the positions: (sets, atoms, 3).
-    orbital_gradient: Callable[[Orbitals, Orbitals], Array] | None = None
+    orbital_gradient: Callable[[Bands, Orbitals], Array] | None = None
+    # The change of its potential on the atoms' density matrices, for a change of those (components, entries).
+    on_matrices: Callable[[Array], Array] | None = None
 
 
 class DensityPart(ABC):
@@ -99,6 +111,10 @@ class Term(ABC):
     def potential(self, density: Density) -> tuple[float, Potential | None]:
         """The part of the energy that needs no orbitals, and its derivative by the density."""
         return 0.0, None
+
+    def augment(self, density: Density) -> Density:
+        """The density of the orbitals, with any charge that the term adds to it. Collective over all ranks."""
+        return density
 
     def prepare(self, potential: Potential, precision: np.dtype) -> Operators | None:
         """What the term adds to H besides a local potential. Collective over all ranks, once for each Hamiltonian.

@@ -27,6 +27,7 @@ from pardft.spaces.planewave.space import PlaneWaves
 from pardft.timing import timed
 from pardft.xc.functional import DENSITY_FLOOR
 from pardft.xc.gas import model_kinetic_density
+from pardft.xc.gradients import fluxes
 
 _META_FLOOR = 1e-7  # below it, τ and n are too noisy for their ratios to mean anything
 _KINETIC_WEIGHT = 0.03  # 1/hartree², of a residual of τ against one of the magnetisation
@@ -85,6 +86,7 @@ class ExchangeCorrelation(Term):
 
     def __init__(self, system: System) -> None:
         self.grid, self.smooth, self.functional = system.grid, system.space.smooth, system.model.functional
+        self._may_be_negative = system.model.is_augmented
         with_core = {label: f for label, f in system.species.items() if f.pseudo.core_density is not None}
         self.cores = Superposition(self.grid, {label: Spherical.of(f.core) for label, f in with_core.items()})
         self.core = Density(self.cores.field())
@@ -100,7 +102,8 @@ class ExchangeCorrelation(Term):
         grid, spins, meta = self.grid, len(total.field.coefficients), self.functional.uses_kinetic
         kinetic = total.field_part(KineticDensity.name) if meta else None
         variables, gradients = _variables(total.field, self.functional.uses_gradient, kinetic)
-        energy, slopes = self.functional.evaluate(variables, _META_FLOOR if meta else DENSITY_FLOOR)
+        evaluate = self.functional.evaluate_signed if self._may_be_negative else self.functional.evaluate
+        energy, slopes = evaluate(variables, _META_FLOOR if meta else DENSITY_FLOOR)
         del variables
 
         def as_field(by_spin: list[Array]) -> Field:
@@ -108,7 +111,7 @@ class ExchangeCorrelation(Term):
 
         local, tensor = [grid.to_fourier(slope) for slope in slopes[:spins]], np.zeros((3, 3))
         for spin, axis in np.ndindex(gradients.shape[:2]):
-            flux = _flux(slopes, gradients[:, axis], spin)
+            flux = fluxes(slopes, gradients[:, axis], spin)
             local[spin] -= grid.to_fourier(flux) * (1j * grid.vectors[axis])
             tensor[axis] += gradients[spin] @ flux * grid.point_volume
         parts = {KineticDensity.name: as_field([grid.to_fourier(slope) for slope in slopes[-spins:]])} if meta else {}
@@ -151,7 +154,7 @@ class ExchangeCorrelation(Term):
             shifts = np.sum([rows * values for rows, values in zip(kernel, changes, strict=True)], axis=0)
             result = np.array([waves.to_fourier(shift) for shift in shifts[:spins]])
             for spin, axis in np.ndindex(gradients.shape[:2]):
-                flux = _flux(shifts, gradients[:, axis], spin) + _flux(slopes, steeper[:, axis], spin)
+                flux = fluxes(shifts, gradients[:, axis], spin) + fluxes(slopes, steeper[:, axis], spin)
                 result[spin] -= waves.to_fourier(flux) * factors[axis]
             return sum_and_difference(result) / spins
 
@@ -181,9 +184,3 @@ class ExchangeCorrelation(Term):
                 products = weights @ (multiplier.times(channel.spin, slope).coefficients.conj() * orbitals.coefficients)
                 tensor[axis] -= orbitals.basis.vectors @ products.imag
         return tensor
-
-
-def _flux(slopes: Array, gradients: Array, spin: int) -> Array:
-    """∂e/∂∇n of one spin, along the axis of `gradients` (spins, points)."""
-    flux = 2 * slopes[len(gradients) + 2 * spin] * gradients[spin]
-    return flux + slopes[3] * gradients[1 - spin] if len(gradients) == 2 else flux

@@ -1,0 +1,67 @@
+"""The one-centre energy of the projector augmented-wave method, a function of the atoms' density matrices alone."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.fields.density import Density, Potential
+from pardft.fields.field import Field
+from pardft.fields.waves import Waves
+from pardft.methods.grid.density_matrices import DensityMatrices
+from pardft.methods.grid.system import System
+from pardft.methods.grid.terms.term import Contribution, Electrons, Linearized, Term
+from pardft.model.model import Model
+from pardft.model.spin import sum_and_difference
+from pardft.pseudo.onecentre import OneCentre
+from pardft.timing import timed
+
+_STEP = 1e-4  # the largest change of an entry, in the central differences that give the response
+_one_centre = lru_cache(maxsize=16)(OneCentre)  # for all geometries of a task
+
+
+class OneCentreTerms(Term):
+    name = "one-centre"
+
+    @classmethod
+    def is_in(cls, model: Model) -> bool:
+        return any(pseudo.partial_waves for pseudo in model.pseudos.values())
+
+    def __init__(self, system: System) -> None:
+        self.system, self.matrices = system, DensityMatrices(system)
+        with_waves = {label: each for label, each in self.matrices.multipoles.items() if each.pseudo.partial_waves}
+        self.species = {label: _one_centre(each, system.model.functional) for label, each in with_waves.items()}
+
+    @timed("one-centre terms")
+    def _evaluate(self, matrices: Array) -> tuple[Array, Array]:
+        """The energies of several sets of matrices (sets, components, entries), and their derivatives. Collective."""
+        world, spins = self.system.space.ranks.world, matrices.shape[1]
+        by_spin = sum_and_difference(matrices.swapaxes(0, 1)) / spins
+        energies, derivatives = np.zeros(len(matrices)), np.zeros(by_spin.shape)
+        inputs, outputs = self.matrices.by_species(by_spin), self.matrices.by_species(derivatives)
+        work = [(label, i, j) for label in self.species for i, j in np.ndindex(inputs[label].shape[1:3])]
+        for label, number, atom in work[world.rank :: world.size]:
+            energy, outputs[label][:, number, atom] = self.species[label](inputs[label][:, number, atom])
+            energies[number] += energy
+        return world.sum(energies), sum_and_difference(world.sum(derivatives)).swapaxes(0, 1) / spins
+
+    def potential(self, density: Density) -> tuple[float, Potential]:
+        (energy,), (derivatives,) = self._evaluate(density.matrices(DensityMatrices.name)[None])
+        # The angular quadrature has less symmetry than the crystal.
+        parts = {DensityMatrices.name: self.matrices.symmetric(derivatives)}
+        return float(energy), Potential(Field.zero(self.system.grid), parts)
+
+    def contribution(self, electrons: Electrons) -> Contribution:
+        """Its forces and stress come through the projectors, in whose D it is."""
+        return Contribution(self.potential(electrons.density)[0], 0.0, np.zeros((3, 3)))
+
+    def linearized(self, waves: Waves, electrons: Electrons) -> Linearized:
+        matrices = electrons.density.matrices(DensityMatrices.name)
+
+        def on_matrices(change: Array) -> Array:
+            step = _STEP / max(np.abs(change).max(), 1e-30)
+            shifts = step * np.array([change.real, -change.real, change.imag, -change.imag])
+            _, derivatives = self._evaluate(matrices + shifts)
+            return np.tensordot([1, -1, 1j, -1j], derivatives, 1) / (2 * step)
+
+        return Linearized(on_matrices=on_matrices)

@@ -1,0 +1,140 @@
+"""PAW's one-centre energy: Hartree and exchange-correlation of an atom's true density, less those of its smooth one.
+
+Kresse and Joubert, Phys. Rev. B 59, 1758 (1999). Kinetic energy and the ion's potential are linear in the density
+matrix, and are part of the file's D. As in pw.x, the core's own exchange and correlation are counted.
+"""
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.atom.mesh import Mesh
+from pardft.maths.harmonics import solid_harmonics, sphere_quadrature
+from pardft.maths.radial import interpolation_matrices
+from pardft.pseudo.augmentation import Multipoles, projector_labels
+from pardft.xc.functional import Functional
+from pardft.xc.gradients import fluxes, gradient_products
+
+_RADIAL_POINTS = 80  # with which differences of the energy are within 1e-6 Ha of those on the file's mesh
+_GRADING = 2.5  # the power with which they crowd towards the nucleus
+_DEGREES = (1, 9, 15, 19)  # of the angular quadrature, by the highest l of the partial waves
+_ANGLE = 1e-5  # of the central differences of the harmonics
+
+
+def reference_matrix(multipoles: Multipoles) -> Array:
+    """ρ_ij of the free, spherical atom."""
+    waves, (numbers, _) = multipoles.pseudo.partial_waves, projector_labels(multipoles.pseudo)
+    if waves is None:
+        return np.zeros((multipoles.size, multipoles.size))
+    return np.diag(np.maximum(waves.occupations, 0)[numbers] / np.bincount(numbers)[numbers])
+
+
+def radial_charges(multipoles: Multipoles) -> Array:
+    """r² n (2, rows, mesh) of the true waves, and of the smooth ones with their augmentation."""
+    waves, charges = multipoles.pseudo.partial_waves, multipoles.charges
+    assert waves is not None
+    padded = np.pad(charges, [(0, 0)] * 3 + [(0, waves.smooth.shape[1] - charges.shape[3])])
+    true, smooth = waves.all_electron[:, None] * waves.all_electron, waves.smooth[:, None] * waves.smooth
+    return np.array([multipoles.by_row(true + 0 * padded), multipoles.by_row(smooth + padded)])
+
+
+class OneCentre:
+    """Both densities are held side by side along one radial axis, on which the smooth one has negative weights."""
+
+    def __init__(self, multipoles: Multipoles, functional: Functional) -> None:
+        pseudo, waves = multipoles.pseudo, multipoles.pseudo.partial_waves
+        assert waves is not None
+        self.multipoles, self.functional = multipoles, functional
+        first = int(pseudo.r[0] == 0)
+        mesh, sphere = Mesh(pseudo.r[first:], pseudo.dr[first:]), waves.sphere - first
+        charges = radial_charges(multipoles)[..., first:]
+        smooth_core = 0 * pseudo.r if pseudo.core_density is None else pseudo.core_density
+        cores = np.array([waves.core_density, smooth_core])[:, first:]
+        self._hartree = self._hartree_matrix(Mesh(mesh.r[:sphere], mesh.dr[:sphere]), charges[..., :sphere])
+
+        t, weights = np.polynomial.legendre.leggauss(_RADIAL_POINTS)
+        t, inner, width = (t + 1) / 2, mesh.r[0], mesh.r[sphere - 1] - mesh.r[0]
+        r, dr = inner + width * t**_GRADING, width * _GRADING * t ** (_GRADING - 1) * weights / 2
+        values, slopes = interpolation_matrices(mesh.r[:sphere], mesh.dr[:sphere], r)
+        densities = charges[..., :sphere] / mesh.r[:sphere] ** 2
+        # The value, the radial slope, and the value over r, which the angular derivatives multiply.
+        self._radial = np.array([np.hstack(densities @ matrix) for matrix in (values, slopes, values / r)])
+        self._core = np.array([np.hstack(cores[:, :sphere] @ matrix) for matrix in (values, slopes)])
+        self._angular, solid_angles = self._angular_functions()
+        self._weights = np.outer(solid_angles, np.concatenate([r * r * dr, -r * r * dr])).ravel()
+        self._to_harmonics = np.equal.outer(np.arange(self._angular.shape[2]), multipoles.harmonics).astype(float)
+
+        # What these points miss near the nucleus, and the cores beyond the sphere, do not depend on the valence.
+        reference = multipoles.of(reference_matrix(multipoles))
+        spherical = (reference * (multipoles.harmonics == 0)) @ charges / (np.sqrt(4 * np.pi) * mesh.r**2)
+        within = self._on_the_mesh(mesh, spherical + cores)[:sphere].sum()
+        beyond = self._on_the_mesh(mesh, cores)[sphere:].sum()
+        self._constant = within + beyond - self._exchange_correlation(reference[None])[0]
+
+    def _hartree_matrix(self, mesh: Mesh, charges: Array) -> Array:
+        """The energy is ½ c·matrix·c. Both charges have the same multipoles, so nothing outside the sphere counts."""
+        harmonics = self.multipoles.harmonics
+        orders, matrix = np.sqrt(harmonics).astype(int), np.zeros((len(harmonics),) * 2)
+        for order in self.multipoles.pairs:
+            first_m = np.flatnonzero(harmonics == order**2)
+            true, smooth = (
+                (rows * mesh.dr) @ np.transpose([mesh.coulomb(row, order) for row in rows])
+                for rows in charges[:, first_m]
+            )
+            block = 2 * np.pi / (2 * order + 1) * (true - smooth + (true - smooth).T)
+            matrix[np.ix_(orders == order, orders == order)] = np.kron(block, np.eye(2 * order + 1))
+        return matrix
+
+    def _angular_functions(self) -> tuple[Array, Array]:
+        """Y_LM and its derivatives along two directions on the sphere (3, directions, LM), and the solid angles."""
+        order = 2 * self.multipoles.l_max
+        directions, weights = sphere_quadrature(_DEGREES[self.multipoles.l_max])
+        east = np.cross([0, 0, 1], directions, axis=0)
+        east /= np.linalg.norm(east, axis=0)
+        functions = [solid_harmonics(order, directions)]
+        for step in _ANGLE * east, _ANGLE * np.cross(directions, east, axis=0):
+            rise = solid_harmonics(order, directions + step) - solid_harmonics(order, directions - step)
+            functions.append(rise / (2 * _ANGLE))
+        return np.swapaxes(functions, 1, 2), weights
+
+    def _on_the_mesh(self, mesh: Mesh, densities: Array) -> Array:
+        """Each point's share of E_xc of the first spherical density less that of the second.
+
+        The slopes are from three points, as in pw.x. That errs by up to 0.1 eV in a heavy core, but only in a constant,
+        and so the total energies are those that pw.x prints.
+        """
+        squares = [[np.gradient(n, mesh.r) ** 2] if self.functional.uses_gradient else [] for n in densities]
+        true, smooth = (
+            self.functional.evaluate_signed(np.array([n, *s]))[0] for n, s in zip(densities, squares, strict=True)
+        )
+        return 4 * np.pi * mesh.r**2 * mesh.dr * (true - smooth)
+
+    def _exchange_correlation(self, coefficients: Array) -> tuple[float, Array]:
+        """For coefficients (spins, rows): the energy, and its derivatives by them."""
+        spins, (harmonics, *tangents) = len(coefficients), self._angular
+        values, slopes, over_r = (coefficients[:, None] * self._to_harmonics) @ self._radial[:, None]
+        core, core_slope = self._core / spins
+        densities = (harmonics @ values + core).reshape(spins, -1)
+        gradients = np.zeros((spins, 0, densities.shape[1]))
+        if self.functional.uses_gradient:
+            parts = [harmonics @ slopes + core_slope, *(tangent @ over_r for tangent in tangents)]
+            gradients = np.stack(parts, axis=1).reshape(spins, 3, -1)
+        energy, derivatives = self.functional.evaluate_signed(np.vstack([densities, gradient_products(gradients)]))
+        derivatives *= self._weights
+
+        def by_coefficients(angular: Array, radial: Array, by_values: Array) -> Array:
+            by_harmonics = angular.T @ by_values.reshape(spins, len(angular), -1)
+            return np.einsum("sfr,fr->sf", by_harmonics[:, self.multipoles.harmonics], radial)
+
+        result = by_coefficients(harmonics, self._radial[0], derivatives[:spins])
+        for axis in range(gradients.shape[1]):
+            flux = np.array([fluxes(derivatives, gradients[:, axis], spin) for spin in range(spins)])
+            result += by_coefficients(self._angular[axis], self._radial[2 if axis else 1], flux)
+        return float(energy @ self._weights), result
+
+    def __call__(self, matrices: Array) -> tuple[float, Array]:
+        """For the density matrix of each spin (spins, i, j): the energy, and its derivatives by them."""
+        coefficients = self.multipoles.of(matrices)
+        total = coefficients.sum(axis=0)
+        hartree = self._hartree @ total
+        energy, derivatives = self._exchange_correlation(coefficients)
+        return energy + self._constant + total @ hartree / 2, self.multipoles.as_matrices(derivatives + hartree)

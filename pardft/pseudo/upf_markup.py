@@ -1,0 +1,53 @@
+"""The tags of a UPF file. Many such files are not valid XML, so they are matched directly."""
+
+import re
+
+from pardft.arrays import Array
+from pardft.text import fortran_floats
+
+_TAG = re.compile(r"""<(/?)\s*(PP_[\w.]+)((?:[^<>"']|"[^"]*"|'[^']*')*+)>""", re.IGNORECASE)
+_ATTRIBUTE = re.compile(r"""\b([\w.]+)\s*=\s*(?:"([^"]*)"|'([^']*)')""")
+Block = tuple[dict[str, str], str]  # attributes and content
+
+
+class Blocks:
+    """The elements of a file by their names in upper case, in order."""
+
+    def __init__(self, text: str) -> None:
+        text = re.sub(r"<PP_INFO\b.*?</PP_INFO\s*>", "", text, count=1, flags=re.DOTALL | re.IGNORECASE)
+        text = re.sub(r"<!--.*?(?:-->|\Z)", "", text, flags=re.DOTALL)
+        self.all: dict[str, list[Block]] = {}
+        opened: dict[str, tuple[dict[str, str], int]] = {}
+        for tag in _TAG.finditer(text):
+            name = tag[2].upper()
+            attributes = {key.lower(): (a or b).strip() for key, a, b in _ATTRIBUTE.findall(tag[3])}
+            if tag[1] and name in opened:
+                attributes, start = opened.pop(name)
+                self.all.setdefault(name, []).append((attributes, text[start : tag.start()]))
+            elif tag[3].endswith("/"):
+                self.all.setdefault(name, []).append((attributes, ""))
+            elif not tag[1]:
+                opened[name] = attributes, tag.end()
+        if opened:
+            raise ValueError(f"<{list(opened)[-1]}> is never closed")
+        if re.search(r"<UPF\b", text, re.IGNORECASE) and not re.search(r"</UPF\s*>", text, re.IGNORECASE):
+            raise ValueError("<UPF> is never closed")
+
+    def one(self, name: str) -> Block:
+        if name not in self.all:
+            raise ValueError(f"<{name}> is missing")
+        return self.all[name][0]
+
+    def numbers(self, name: str) -> Array:
+        try:
+            return fortran_floats(self.one(name)[1])
+        except ValueError as error:
+            raise ValueError(f"{error} in <{name}>" if name in self.all else str(error)) from None
+
+
+def is_true(word: str) -> bool:
+    return word.lower().lstrip(".").startswith("t")
+
+
+def lines_of(text: str) -> list[str]:
+    return [line for line in text.split("\n") if line.strip()]
