@@ -5,10 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pardft.arrays import Array
+from pardft.fields.density import Density
 from pardft.fields.grid import Grid
+from pardft.methods.grid.density_matrices import DensityMatrices
 from pardft.methods.grid.observables import Observables
 from pardft.methods.grid.solution import Solution
+from pardft.methods.grid.system import System
+from pardft.pseudo.onecentre import missing_density
 from pardft.spaces.planewave.orbitals import Channel
+
+_CORE_RADIUS = 4.5  # bohr, beyond which no atom has a core or a PAW sphere
 
 
 class Volume(NamedTuple):
@@ -16,9 +22,27 @@ class Volume(NamedTuple):
     values: Array  # on this rank's planes
 
 
+def _all_electron_density(system: System, density: Density) -> Array:
+    """Exact at the points of the grid, which are too far apart to count the electrons near a nucleus."""
+    grid, structure, matrices = system.grid, system.model.structure, DensityMatrices(system)
+    values, shape = grid.to_real(density.field.scalar), np.array(grid.shape)
+    reach = np.ceil(_CORE_RADIUS / structure.heights * shape).astype(int)
+    box = np.indices(2 * reach + 1).reshape(3, -1).T - reach
+    for label, table in matrices.by_species(density.matrices(DensityMatrices.name)[0]).items():
+        for matrix, centre in zip(table, structure.fractional[matrices.atoms[label]], strict=True):
+            points = box + np.rint(centre * shape).astype(int)
+            vectors, (x, y, z) = (points / shape - centre) @ structure.cell, (points % shape).T
+            own = (np.vecdot(vectors, vectors) < _CORE_RADIUS**2) & (grid.planes.start <= z) & (z < grid.planes.stop)
+            added = missing_density(matrices.multipoles[label], matrix, vectors[own].T)
+            np.add.at(values, (z[own] - grid.planes.start, y[own], x[own]), added)
+    return values
+
+
 def field_volume(solution: Solution, found: Observables, name: str) -> Volume:
     """By its name in `output.fields`. Collective."""
     density, potential = found.density.field, solution.state.potential
+    if name == "all-electron-density":
+        return Volume(density.grid, _all_electron_density(solution.problem.system, found.density))
     assert potential is not None
     coefficients = {
         "density": density.scalar,

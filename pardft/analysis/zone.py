@@ -39,7 +39,7 @@ class Zone:
     def density(self, band: Array, values: Array, edges: Array) -> Array:
         """The mean over each bin (bins, columns) of ∫ δ(E - band) values, for a band (k,) and values (k, columns)."""
         result, step = np.zeros((len(edges) - 1, values.shape[1])), edges[1] - edges[0]
-        spread = self.margin + (np.ptp(band) if self.tetrahedra and self.tetrahedra.quadratic else 0)
+        spread = self.margin + (np.ptp(band) if self.tetrahedra and self.tetrahedra.overshoots else 0)
         first, end = np.searchsorted(edges, [band.min() - 4 * spread, band.max() + 4 * spread])
         at_once = max(_WEIGHTS_AT_ONCE // len(band), 2)
         for start in range(max(first - 1, 0), min(end, len(result)), at_once):

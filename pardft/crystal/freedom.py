@@ -10,22 +10,40 @@ from pardft.arrays import Array
 from pardft.crystal.structure import Structure
 from pardft.crystal.symmetry import Operation
 
-STRAINS = ("all", "volume", "shape", "plane", "x", "y", "z", "xy", "xz", "yz", "xyz")
+STRAINS = ("all", "volume", "shape", "plane", "plane-shape", "x", "y", "z", "xy", "xz", "yz", "xyz")
 _REACH = 3.0  # bohr beyond the length of a bond, where its spring has decayed
 _ACROSS = 0.1  # the stiffness across a bond over that along it
 _SOFTEST = 0.003  # hartree/bohr²
 
 
-def allowed_strains(structure: Structure, kind: str) -> Array:
-    """The projector (9, 9) onto the strains of that kind which leave the open directions alone."""
+def projector_onto(deformations: Array) -> Array:
+    """(9, 9) onto the span of some matrices (n, 3, 3)."""
+    _, sizes, directions = np.linalg.svd(np.reshape(deformations, (-1, 9)), full_matrices=False)
+    kept = directions[sizes > 1e-7 * sizes[0]]
+    return kept.T @ kept
+
+
+def common_span(first: Array, second: Array) -> Array:
+    """The projector onto what two projectors both keep."""
+    values, vectors = np.linalg.eigh(first + second)
+    return vectors[:, values > 2 - 1e-9] @ vectors[:, values > 2 - 1e-9].T
+
+
+def allowed_strains(structure: Structure, kind: str, within: Array | None = None) -> Array:
+    """The projector (9, 9) onto the strains of that kind which leave the open directions alone.
+
+    They may also have to lie `within` the span of some deformations, which need not be symmetric.
+    """
     inside = structure.along_periodic
+    if within is not None:
+        others = np.kron(inside, inside) if kind == "all" else allowed_strains(structure, kind)
+        return common_span(projector_onto(within), others)
     symmetric = (np.eye(9) + np.eye(9).reshape(3, 3, 9).transpose(1, 0, 2).reshape(9, 9)) / 2
     every, even = np.kron(inside, inside) @ symmetric, np.outer(inside, inside) / max(np.trace(inside), 1)
     if kind in ("all", "volume", "shape"):
         return {"all": every, "volume": even, "shape": every - even}[kind]
-    mask = np.outer([1, 1, 0], [1, 1, 0]) if kind == "plane" else np.diag([axis in kind for axis in "xyz"])
-    values, vectors = np.linalg.eigh(every + np.diag(mask.ravel()))
-    return vectors[:, values > 2 - 1e-9] @ vectors[:, values > 2 - 1e-9].T
+    mask = np.outer([1, 1, 0], [1, 1, 0]) if kind.startswith("plane") else np.diag([axis in kind for axis in "xyz"])
+    return common_span(every - even if kind == "plane-shape" else every, np.diag(mask.ravel()))
 
 
 def _span(rows: Array) -> Array:

@@ -6,9 +6,10 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.errors import InputError
-from pardft.maths.simplices import linear_weights, node_pairs, quadratic_form, quadratic_weights
+from pardft.maths.simplices import levelling, linear_weights, node_pairs, quadratic_form, quadratic_weights
 
-LINEAR, CORRECTED, QUADRATIC = METHODS = ("linear-tetrahedra", "tetrahedra", "quadratic-tetrahedra")
+METHODS = ("linear-tetrahedra", "tetrahedra", "quadratic-tetrahedra", "optimized-tetrahedra")
+LINEAR, CORRECTED, QUADRATIC, OPTIMIZED = METHODS
 _DIAGONALS = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
 _DEGENERATE = 1e-6  # hartree
 _AT_ONCE = {False: 200_000, True: 400}  # simplices, linear or quadratic
@@ -16,7 +17,7 @@ _AT_ONCE = {False: 200_000, True: 400}  # simplices, linear or quadratic
 
 class Tetrahedra:
     """Each cell of the grid is split into six about a diagonal. Quadratic ones span two cells along each axis, and are
-    triangles or segments where the grid has one point along some axes."""
+    triangles or segments where the grid has one point along some axes. Optimised ones are fitted to twenty points."""
 
     def __init__(
         self, method: str, reciprocal: Array, grid: tuple[int, ...] | None, member: Array,
@@ -38,9 +39,13 @@ class Tetrahedra:
         if self.quadratic:
             first, second = node_pairs(self.corners)
             paths, origins = paths[:, first] + paths[:, second], origins[~(origins % 2).any(axis=1)]
+        elif method == OPTIMIZED:
+            paths = levelling()[0] @ paths
         nodes = member[np.ravel_multi_index(tuple(np.moveaxis(origins[:, None, None] + paths, -1, 0)), grid, "wrap")]
         nodes = nodes.reshape(-1, paths.shape[1])
-        self.nodes, counts = np.unique(nodes if self.quadratic else np.sort(nodes), axis=0, return_counts=True)
+        self.nodes, counts = np.unique(
+            np.sort(nodes) if method in (LINEAR, CORRECTED) else nodes, axis=0, return_counts=True
+        )
         self.volumes = counts / counts.sum()
         self.k_weights = np.bincount(member) / len(member)
         self._full = self._weights(-np.ones((1, self.nodes.shape[1])), False)[0]
@@ -48,12 +53,25 @@ class Tetrahedra:
     def _weights(self, levels: Array, accurate: bool) -> Array:
         if self.quadratic:
             return quadratic_weights(levels, self.corners, 14 if accurate else 5)
+        if self.method == OPTIMIZED:
+            return linear_weights(levels @ levelling()[1].T, False) @ levelling()[1]
         return linear_weights(levels, self.method == CORRECTED)
+
+    def _bounds(self, levels: Array) -> Array:
+        """Values (some, simplices) between which the interpolated band lies."""
+        if self.quadratic:
+            return quadratic_form(levels, self.corners).reshape(-1, len(levels))
+        return levelling()[1] @ levels.T if self.method == OPTIMIZED else levels.T
+
+    @property
+    def overshoots(self) -> bool:
+        """Whether a band may leave the range of its levels."""
+        return self.method in (QUADRATIC, OPTIMIZED)
 
     def below(self, band: Array, energies: Array, accurate: bool = False) -> Array:
         """The weights (energies, k-points) of the states of a band (k-points,) below each of some rising energies."""
         levels, size = band[self.nodes], (len(energies) + 1) * len(band)
-        bounds = quadratic_form(levels, self.corners).reshape(-1, len(levels)) if self.quadratic else levels.T
+        bounds = self._bounds(levels)
         first, end = (np.searchsorted(energies, edge, "right") for edge in (bounds.min(axis=0), bounds.max(axis=0)))
         filled = np.bincount(
             (end[:, None] * len(band) + self.nodes).ravel(), np.outer(self.volumes, self._full).ravel(), size

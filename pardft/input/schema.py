@@ -156,6 +156,11 @@ class OccupationKeys:
         "unless `values` are given.",
     )  # fmt: skip
     width: float | None = key(v.ENERGY, None, "Of the smearing; else set by `precision`.")
+    in_a_gap: str = key(
+        v.choice(["middle", "bisection"]),
+        "middle",
+        "Which of the Fermi levels that fill an insulator alike is reported; `bisection` is that of `pw.x`.",
+    )
     diagonal: tuple[float, ...] | None = key(
         v.list_of(v.UNIT, 3), None, "The step in the k-grid that a cell's tetrahedra share; else the shortest."
     )
@@ -220,7 +225,11 @@ class DispersionKeys:
 @dataclass(frozen=True)
 class OutputKeys:
     fields: tuple[str, ...] | None = key(
-        v.list_of(v.choice(["density", "spin-density", "potential", "electrostatic-potential"])), None, "To write."
+        v.list_of(
+            v.choice(["density", "spin-density", "all-electron-density", "potential", "electrostatic-potential"])
+        ),
+        None,
+        "To write. The all-electron density needs PAW data.",
     )
     orbitals: tuple[int, ...] | None = key(v.list_of(v.COUNT), None, "Bands, counted from 1, whose density to write.")
     kpoint: int = key(v.COUNT, 1, "The irreducible k-point of those orbitals.")

@@ -4,7 +4,8 @@ Levels are measured from that energy. Weights are those of the nodes, as fractio
 """
 
 from functools import cache
-from itertools import combinations
+from itertools import combinations, combinations_with_replacement, permutations
+from math import factorial, prod
 
 import numpy as np
 
@@ -44,6 +45,24 @@ def linear_weights(levels: Array, corrected: bool) -> Array:
     if corrected:
         weights += states[:, None] / 40 * (ordered.sum(axis=1, keepdims=True) - 4 * ordered)
     return np.take_along_axis(weights, np.argsort(order, axis=1), axis=1)
+
+
+@cache
+def levelling() -> tuple[Array, Array]:
+    """Twenty points about a tetrahedron, as multiples (20, 4) of its corners, and a matrix (4, 20) for their levels.
+
+    It gives the corners of the linear band that is nearest, within the tetrahedron, to the cubic through those points.
+    Kawamura, Gohda and Tsuneyuki, Phys. Rev. B 89, 094515 (2014).
+    """
+    corners = np.eye(4, dtype=int)
+    beyond_edges = [2 * first - second for first, second in permutations(corners, 2)]
+    beyond_faces = [corners[i - 1] - corners[i] + corners[i - 3] for i in range(4)]
+    points = np.array([*corners, *beyond_edges, *beyond_faces])
+    powers = np.array([sum(factors) for factors in combinations_with_replacement(corners, 3)])
+    # The mean of Π λ^p over the tetrahedron is 6 Π p! / (3 + Σ p)!.
+    moments = np.array([[6 * prod(map(factorial, p + corner)) / factorial(7) for p in powers] for corner in corners])
+    cubics = np.prod(points[:, None] ** powers, axis=2)
+    return points, np.linalg.solve((1 + corners) / 20, moments) @ np.linalg.inv(cubics)
 
 
 def node_pairs(corners: int) -> tuple[Array, Array]:

@@ -28,6 +28,7 @@ class Model:
     width: float = 0.0
     occupations: Array | None = None  # (spins, bands) electrons in each band, if they are given
     tetrahedra: str | None = None  # the method, instead of a smearing
+    bisects_gaps: bool = False  # whether the Fermi level of a smeared insulator is pw.x's, and not in the middle
     dispersion: D3 | None = None
     hubbard: HubbardShells | None = None
 

@@ -28,19 +28,35 @@ class PseudoState(NamedTuple):
     converged: bool
 
 
+class _Channel(NamedTuple):
+    """The basis of one l, which is orthonormal under the overlap operator."""
+
+    basis: Array  # (functions, mesh), times the square root of the mesh's weights
+    projections: Array  # (projectors, functions)
+    bare: Array  # the kinetic and nonlocal energy
+
+
 class PseudoAtom:
+    """For norm-conserving and ultrasoft data."""
+
     def __init__(self, pseudo: Pseudopotential, xc: Functional, radius: float, cutoff: float) -> None:
         self.pseudo, self.xc, self.cutoff = pseudo, xc, cutoff
         self.mesh = mesh = Mesh.uniform(radius, 0.01)
         self.local = np.where(mesh.r < pseudo.r[-1], self._on_mesh(pseudo.local), -pseudo.charge / mesh.r)
         self.core = 0 * mesh.r if pseudo.core_density is None else self._on_mesh(pseudo.core_density)
-        self._channels: dict[int, tuple[Array, Array]] = {}
+        self._channels: dict[int, _Channel] = {}
+        # The spherical augmentation charges (projectors, projectors, mesh), of ultrasoft data.
+        self.charges = np.zeros((len(pseudo.projectors), len(pseudo.projectors), len(mesh.r)))
+        if pseudo.augmentation is not None:
+            self.charges = np.apply_along_axis(self._on_mesh, 2, pseudo.augmentation[0])
 
     def _on_mesh(self, values: Array) -> Array:
         return np.interp(self.mesh.r, self.pseudo.r[: len(values)], values, right=0)
 
-    def _channel(self, l: int) -> tuple[Array, Array]:
-        """The basis times the square root of the mesh's weights, and the kinetic and nonlocal energy in it."""
+    def on_file_mesh(self, values: Array) -> Array:
+        return np.interp(self.pseudo.r, np.r_[0, self.mesh.r], np.r_[0, values], right=0)
+
+    def _channel(self, l: int) -> _Channel:
         if l not in self._channels:
             r, root = self.mesh.r, np.sqrt(self.mesh.dr)
             q = bessel_zeros(l, np.sqrt(2 * self.cutoff) * r[-1]) / r[-1]
@@ -48,13 +64,19 @@ class PseudoAtom:
             basis /= np.linalg.norm(basis, axis=1)[:, None]
             rows = [basis @ (self._on_mesh(p.values) * root) * (p.l == l) for p in self.pseudo.projectors]
             beta = np.reshape(rows, (-1, len(q)))
-            self._channels[l] = basis, np.diag(q**2 / 2) + beta.T @ self.pseudo.coupling @ beta
+            bare = np.diag(q**2 / 2) + beta.T @ self.pseudo.coupling @ beta
+            mixture = np.linalg.inv(np.linalg.cholesky(np.eye(len(q)) + beta.T @ (self.charges @ self.mesh.dr) @ beta))
+            self._channels[l] = _Channel(mixture @ basis, beta @ mixture.T, mixture @ bare @ mixture.T)
         return self._channels[l]
+
+    def _hamiltonian(self, l: int, potential: Array) -> Array:
+        basis, projections, bare = self._channel(l)
+        screened = projections.T @ (self.charges @ (potential * self.mesh.dr)) @ projections
+        return bare + (basis * potential) @ basis.T + screened
 
     def lowest_bare_level(self, l: int) -> float:
         """Of one electron alone with the ion."""
-        basis, bare = self._channel(l)
-        return float(np.linalg.eigvalsh(bare + (basis * self.local) @ basis.T)[0])
+        return float(np.linalg.eigvalsh(self._hamiltonian(l, self.local))[0])
 
     def screening(self, charge: Array) -> tuple[float, Array]:
         """The Hartree and exchange-correlation energy and potential of a valence charge 4π r² n."""
@@ -70,13 +92,16 @@ class PseudoAtom:
             charge = self._on_mesh(pseudo.valence_density)
         screening = self.screening(charge * sum(map(sum, occupations.values())) / mesh.integrate(charge))[1]
         for _ in range(80):
-            levels, orbitals = {}, []
+            levels, orbitals, matrix = {}, [], 0 * pseudo.coupling
             for l, filled in occupations.items():
-                basis, bare = self._channel(l)
-                energies, vectors = np.linalg.eigh(bare + (basis * (self.local + screening)) @ basis.T)
+                basis, projections = self._channel(l)[:2]
+                energies, vectors = np.linalg.eigh(self._hamiltonian(l, self.local + screening))
                 levels[l], functions = energies[: len(filled)], vectors[:, : len(filled)].T @ basis / np.sqrt(mesh.dr)
+                projected = projections @ vectors[:, : len(filled)]
+                matrix += (projected * filled) @ projected.T
                 orbitals += [Shell(l, values, number) for values, number in zip(functions, filled, strict=True)]
             charge = np.sum([orbital.occupation * orbital.values**2 for orbital in orbitals], axis=0)
+            charge += np.tensordot(matrix, self.charges, 2)
             energy, output = self.screening(charge)
             energy += sum(float(levels[l] @ filled) for l, filled in occupations.items()) - mesh.integrate(
                 charge * screening
@@ -171,14 +196,25 @@ def with_atomic_orbitals(pseudo: Pseudopotential) -> Pseudopotential:
     density = pseudo.valence_density
     if density is not None and not 0.3 < density @ simpson_weights(pseudo.dr) / pseudo.charge < 3:
         density = None
-    if pseudo.augmentation is not None or (pseudo.orbitals and density is not None):
+    if pseudo.augmentation is not None:
+        return _neutralized(pseudo)
+    if pseudo.orbitals and density is not None:
         return pseudo
     atom = PseudoAtom(replace(pseudo, valence_density=density), functional("lda"), radius=10.0, cutoff=120.0)
     state = atom.solve(valence_shells(pseudo), tolerance=1e-3)
-
-    def on_file_mesh(values: Array) -> Array:
-        return np.interp(pseudo.r, np.r_[0, atom.mesh.r], np.r_[0, values], right=0)
-
-    orbitals = tuple(replace(orbital, values=on_file_mesh(orbital.values)) for orbital in state.orbitals)
-    density = on_file_mesh(state.charge) if density is None else density
+    orbitals = tuple(replace(orbital, values=atom.on_file_mesh(orbital.values)) for orbital in state.orbitals)
+    density = atom.on_file_mesh(state.charge) if density is None else density
     return replace(pseudo, valence_density=density, orbitals=pseudo.orbitals or orbitals)
+
+
+def _neutralized(pseudo: Pseudopotential) -> Pseudopotential:
+    """Ultrasoft data is often made for an ion, whose density is a poor start. Give it that of the neutral atom."""
+    assert pseudo.valence_density is not None
+    if pseudo.partial_waves or pseudo.charge - pseudo.valence_density @ simpson_weights(pseudo.dr) < 0.05:
+        return pseudo
+    atom = PseudoAtom(pseudo, functional("lda"), radius=8.0, cutoff=30.0)
+    try:
+        state = atom.solve(valence_shells(pseudo), tolerance=1e-2)
+    except np.linalg.LinAlgError:
+        return pseudo
+    return replace(pseudo, valence_density=atom.on_file_mesh(state.charge)) if state.converged else pseudo

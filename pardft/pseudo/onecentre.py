@@ -37,6 +37,18 @@ def radial_charges(multipoles: Multipoles) -> Array:
     return np.array([multipoles.by_row(true + 0 * padded), multipoles.by_row(smooth + padded)])
 
 
+def missing_density(multipoles: Multipoles, matrix: Array, vectors: Array) -> Array:
+    """An atom's true density with its core, less its smooth one, at vectors (3, n) from it. `matrix` is its ρ_ij."""
+    pseudo, waves = multipoles.pseudo, multipoles.pseudo.partial_waves
+    assert waves is not None
+    inside, lengths = slice(int(pseudo.r[0] == 0), waves.sphere), np.linalg.norm(vectors, axis=0)
+    true, smooth = radial_charges(multipoles)[..., inside] / pseudo.r[inside] ** 2
+    harmonics = solid_harmonics(2 * multipoles.l_max, vectors / np.maximum(lengths, 1e-12))
+    radial = np.equal.outer(np.arange(len(harmonics)), multipoles.harmonics) * multipoles.of(matrix) @ (true - smooth)
+    valence = sum(y * np.interp(lengths, pseudo.r[inside], f, right=0) for y, f in zip(harmonics, radial, strict=True))
+    return valence + np.interp(lengths, pseudo.r[inside.start :], waves.core_density[inside.start :], right=0)
+
+
 class OneCentre:
     """Both densities are held side by side along one radial axis, on which the smooth one has negative weights."""
 

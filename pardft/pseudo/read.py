@@ -12,7 +12,7 @@ from pardft.pseudo.records import abinit_header
 from pardft.pseudo.upf import parse_upf
 from pardft.pseudo.vanderbilt import is_vanderbilt, parse_vanderbilt
 
-SUFFIXES = (".upf", ".psp8", ".gth", ".hgh", ".xml", ".van")
+SUFFIXES = (".upf", ".psp8", ".gth", ".hgh", ".xml", ".van", ".lda", ".pbe", ".rpbe", ".revpbe")  # GPAW's are last
 
 
 def _parse(text: str) -> Pseudopotential:

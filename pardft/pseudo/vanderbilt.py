@@ -12,8 +12,17 @@ from pardft.pseudo.data import Pseudopotential, Shell, Unsupported
 from pardft.pseudo.upf_augmentation import pseudized, tabulated
 from pardft.text import fortran_floats
 from pardft.units import RYDBERG
+from pardft.xc.names import from_espresso
 
-_FUNCTIONALS = {0: "lda-pz", 1: "blyp", 3: "bp", -5: "bp", 4: "pw91", -6: "pw91", 5: "pbe"}
+_FUNCTIONALS = {
+    0: "lda-pz",
+    1: "blyp",
+    3: from_espresso("bp"),
+    -5: from_espresso("bp"),
+    4: "pw91",
+    -6: "pw91",
+    5: "pbe",
+}
 _ULTRASOFT = 3
 
 

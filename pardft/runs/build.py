@@ -99,7 +99,7 @@ def build_freedom(source: Source, settings: Settings, needs: Needs, structure: S
         directions[int(number) - 1].append(direction / np.linalg.norm(direction))
     if needs.frees_atoms:
         directions = [[]] * count
-    strains = allowed_strains(structure, needs.strain) if needs.strain else None
+    strains = allowed_strains(structure, needs.strain, needs.deformations) if needs.strain else None
     return Freedom.without(directions, strains)
 
 
@@ -235,6 +235,7 @@ def build_model(source: Source, settings: Settings, needs: Needs) -> Model:
         width=keys.width or usual_width if smearing in SMEARINGS else 0.0,
         occupations=keys.values,
         tetrahedra=smearing if smearing in METHODS else None,
+        bisects_gaps=settings.occupations.in_a_gap == "bisection",
         dispersion=None if d3.method == "none" else D3(d3.method, xc.name, d3.three_body),
         hubbard=build_hubbard(source, settings, pseudos),
     )

@@ -147,6 +147,9 @@ def _check_outputs(source: Source, settings: Settings, needs: Needs, model: Mode
         )
     if "spin-density" in (keys.fields or ()) and not model.spin.is_magnetic:
         source.warnings.append("without spin, the spin-density is zero; see spin.polarized")
+    lacking = [species for species, pseudo in model.pseudos.items() if not pseudo.partial_waves]
+    if "all-electron-density" in (keys.fields or ()) and lacking:
+        raise InputError(f"{source.where('output.fields')}: the all-electron density needs PAW data for {lacking[0]}")
     if max(keys.orbitals or [0]) > found.bands:
         raise InputError(
             f"{source.where('output.orbitals')}: only {found.bands} bands are computed; see occupations.bands"

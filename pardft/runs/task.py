@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-from pardft.arrays import Table
+from pardft.arrays import Array, Table
 from pardft.input.schema import Settings, TaskKeys
 from pardft.input.source import Source
 from pardft.output.folder import OutputFolder
@@ -28,6 +28,7 @@ class Needs(NamedTuple):
     frees_atoms: bool = False  # whatever the structure's constraints are
     follows_forces: bool = False
     strain: str | None = None  # that the cell may undergo
+    deformations: Array | None = None  # within whose span that lies
     volumes: tuple[float, ...] = ()  # of uniformly scaled cells that share a grid, as multiples of the input's
     one_ground_state: bool = True  # for the keys of `output` to refer to
 

@@ -12,6 +12,7 @@ from pardft.model.smearing import gaussian_step
 from pardft.timing import timed
 
 _COUNT_TOLERANCE = 1e-11  # in filled bands
+_BISECTION_TOLERANCE = 1e-10  # electrons
 _GAP_EXCESS = 1e-3  # filled bands; a count that is missed by no more, over a whole width, means a gap
 _TOP_BAND_LIMIT = 1e-4  # occupation; the bands that are left out then cost under 0.1 meV
 
@@ -75,6 +76,21 @@ def fermi_level(levels: Array, weights: Array, filled: float, step: Callable[[Ar
     return start
 
 
+def _first_bisection(levels: Array, weights: Array, filled: float, model: Model) -> float | None:
+    """The first point of pw.x's bisection at which the count is right. In a gap, any such point is a Fermi level."""
+    assert model.smearing is not None
+    low, high = levels.min() - 10 * model.width, levels.max() + 10 * model.width
+    tolerance = _BISECTION_TOLERANCE / model.spin.band_capacity
+    while high - low > 1e-3 * model.width:
+        mu = (low + high) / 2
+        x = (mu - levels) / model.width
+        excess = np.sum(weights * gaussian_step(x)) - filled
+        if abs(excess) < tolerance:
+            return float(mu) if abs(np.sum(weights * model.smearing.occupation(x)) - filled) < tolerance else None
+        low, high = (mu, high) if excess < 0 else (low, mu)
+    return None
+
+
 @timed("occupations")
 def fill(model: Model, levels: Array, k_weights: Array, tetrahedra: Tetrahedra | None = None) -> Filling:
     """Occupy levels (spins, k-points, bands)."""
@@ -101,6 +117,8 @@ def fill(model: Model, levels: Array, k_weights: Array, tetrahedra: Tetrahedra |
             continue
         weights = np.broadcast_to(k_weights[:, None], levels[spins].shape)
         mu[spins] = fermi_level(levels[spins].ravel(), weights.ravel(), filled, model.smearing.occupation, model.width)
+        if model.bisects_gaps and (found := _first_bisection(levels[spins], weights, filled, model)) is not None:
+            mu[spins] = found
         x = (mu[spins, None, None] - levels[spins]) / model.width
         smeared, whole = model.smearing.occupation(x), x > 0
         # Where the count is missed, in a gap, the tails are scaled down until it is right.

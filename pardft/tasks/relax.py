@@ -9,16 +9,17 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from ase import Atoms, optimize
 from ase.data import covalent_radii
-from ase.filters import FrechetCellFilter
+from ase.filters import FrechetCellFilter, UnitCellFilter
 from ase.parallel import DummyMPI
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from pardft.arrays import Array, Table
-from pardft.crystal.freedom import STRAINS
+from pardft.crystal.freedom import STRAINS, projector_onto
 from pardft.crystal.structure import Structure
 from pardft.errors import InputError
 from pardft.input import values as v
 from pardft.input.schema import Settings, TaskKeys, key
+from pardft.input.source import Source
 from pardft.methods.grid.observables import Observables
 from pardft.output.results import Geometry, RunFacts
 from pardft.output.trajectory import Relay, as_atoms, placed_like
@@ -50,8 +51,20 @@ class RelaxKeys(TaskKeys):
     optimizer: str = key(v.choice(["bfgs", "lbfgs", "fire"]), "bfgs", "ASE's; `bfgs` starts from a model of springs.")
     pressure: float = key(v.PRESSURE, 0, "From outside, for `vc-relax`.")
     strain: str = key(
-        v.choice(STRAINS), "all", "What `vc-relax` may change; letters are stretches, and `plane` is all within xy."
+        v.choice(STRAINS),
+        "all",
+        "What `vc-relax` may change: letters are stretches, `plane` is all within xy, and a `shape` keeps its size.",
     )
+    deformations: Array | None = key(
+        v.array("rows of nine numbers", v.list_of(v.list_of(v.NUMBER, 9))),
+        None,
+        "Matrices D, row by row, that restrict it further: each cell vector v stays (1 + Σ x D) v for some numbers x.",
+    )
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the cell's coordinates are the deformation itself. Its logarithm suits a fixed volume or area."""
+        return self.deformations is not None and not self.strain.endswith("shape")
 
 
 @dataclass
@@ -117,6 +130,11 @@ def forecast(plan: Plan) -> Forecast:
     refuse_other_constraints(plan.source, plan.settings)
     if strains is not None and np.abs(strains).max() < 1e-9:
         raise InputError(f"{plan.source.where('relax.strain')}: no periodic direction may change; use task = relax")
+    if strains is not None and keys.deformations is not None and not keys.is_linear:
+        given = keys.deformations.reshape(-1, 3, 3)
+        products = (given[:, None] @ given + given @ given[:, None]).reshape(-1, 9)
+        if not np.allclose(products @ projector_onto(given), products, atol=1e-7):
+            raise InputError(f"{plan.source.where('relax.deformations')}: these cannot be kept at a fixed size")
     if keys.pressure and (strains is None or not all(plan.model.structure.periodic)):
         raise InputError(f"{plan.source.where('relax.pressure')}: a pressure needs vc-relax of a periodic solid")
     hessians = 48 * (3 * len(plan.model.structure.species) + 9) ** 2 if keys.optimizer == "bfgs" else 0
@@ -168,7 +186,7 @@ class _Path:
         self.job.progress.frames = np.array([frame.packed for frame in self.frames])
 
     def step(self, atoms: Atoms) -> Table:
-        """What the optimiser is to see: the enthalpy, and its slope along what may move."""
+        """What the optimiser is to see: the enthalpy, the forces along which atoms may move, and the stress."""
         job, step, pressure = self.job, len(self.rows), self.keys.pressure
         if step >= len(self.frames):
             self._compute(job.world.broadcast(placed_like(self.start, atoms)), step)
@@ -180,8 +198,9 @@ class _Path:
         deformation = np.linalg.solve(self.start.cell, structure.cell).T
         forces = self.freedom.project(forces @ deformation) @ np.linalg.inv(deformation)
         strains = np.zeros((9, 9)) if self.freedom.strains is None else self.freedom.strains
-        stress = (strains @ (stress + pressure * np.eye(3)).ravel()).reshape(3, 3)
-        self.rows.append(_Row(enthalpy, np.linalg.norm(forces, axis=1).max(), np.abs(stress).max(), structure.volume))
+        stress = stress + pressure * np.eye(3)
+        slope = strains @ (stress @ np.linalg.inv(deformation).T if self.keys.is_linear else stress).ravel()
+        self.rows.append(_Row(enthalpy, np.linalg.norm(forces, axis=1).max(), np.abs(slope).max(), structure.volume))
         self._report()
         return _in_ase_units(enthalpy, forces, stress)
 
@@ -214,11 +233,23 @@ def _in_ase_units(energy: float, forces: Array, stress: Array) -> Table:
     return {"energy": energy / EV, "free_energy": energy / EV, "forces": forces * ANGSTROM / EV, "stress": voigt}
 
 
+def _with_cell(atoms: Atoms, strains: Array, is_linear: bool, unit: float) -> UnitCellFilter:
+    """The atoms and three rows more for the cell, on which forces act only along the allowed strains."""
+
+    class Restricted(UnitCellFilter if is_linear else FrechetCellFilter):  # type: ignore[misc]
+        def get_forces(self, **options: Any) -> Array:
+            forces = super().get_forces(**options)
+            forces[-3:] = (strains @ forces[-3:].ravel()).reshape(3, 3)
+            return forces
+
+    return Restricted(atoms, **{"cell_factor" if is_linear else "exp_cell_factor": unit})
+
+
 def _optimizer(plan: Plan, atoms: Atoms) -> Any:
     # The length that turns a strain into a coordinate about as stiff as an atom's.
     unit = (len(atoms) * plan.model.structure.volume ** (2 / 3) / ANGSTROM**2) ** 0.5 / len(atoms) ** (1 / 3)
-    moving = atoms if plan.freedom.strains is None else FrechetCellFilter(atoms, exp_cell_factor=unit)
-    name = plan.settings.of(RelaxKeys).optimizer
+    keys, strains = plan.settings.of(RelaxKeys), plan.freedom.strains
+    moving, name = atoms if strains is None else _with_cell(atoms, strains, keys.is_linear, unit), keys.optimizer
     optimizer = getattr(optimize, name.upper())(moving, logfile=None, comm=DummyMPI())
     if name == "bfgs":
         radii = covalent_radii[atoms.numbers] * ANGSTROM
@@ -261,6 +292,16 @@ def _lasting(settings: Settings) -> list[object]:
     return [*settings.structure.constraints, settings.of(RelaxKeys).optimizer]
 
 
+def _lasting_with_cell(settings: Settings) -> list[object]:
+    keys = settings.of(RelaxKeys)
+    return [*_lasting(settings), keys.pressure, keys.strain, *([] if keys.deformations is None else keys.deformations)]
+
+
+def _needs_with_cell(_: Source, settings: Settings) -> Needs:
+    keys = settings.of(RelaxKeys)
+    return _NEEDS._replace(strain=keys.strain, deformations=keys.deformations)
+
+
 _NEEDS = Needs(keeps_constraints=True, follows_forces=True)
 RELAX = Task(
     run=run,
@@ -273,7 +314,7 @@ RELAX = Task(
 )
 VC_RELAX = replace(
     RELAX,
-    needs=lambda source, settings: _NEEDS._replace(strain=settings.of(RelaxKeys).strain),
-    lasting=lambda settings: [*_lasting(settings), settings.of(RelaxKeys).pressure, settings.of(RelaxKeys).strain],
+    needs=_needs_with_cell,
+    lasting=_lasting_with_cell,
     not_handed_on=("relax.pressure",),
 )

@@ -40,13 +40,18 @@ def library() -> ctypes.CDLL | None:
             continue
         if hasattr(found, "xc_func_set_ext_params_name"):  # since version 5
             found.xc_func_alloc.restype = found.xc_func_get_info.restype = c_void_p
-            found.xc_version_string.restype = c_char_p
+            found.xc_version_string.restype = found.xc_functional_get_name.restype = c_char_p
             return found
     return None
 
 
 def version() -> str | None:
     return found.xc_version_string().decode() if (found := library()) else None
+
+
+def name_of(number: int) -> str:
+    """Empty if there is no such functional, or no libxc."""
+    return (found.xc_functional_get_name(number) or b"").decode() if (found := library()) else ""
 
 
 class LibxcPart:

@@ -2,6 +2,8 @@
 
 import re
 
+from pardft.xc.libxc import name_of
+
 _ESPRESSO = {
     "lda-pz": ["lda", "sla pz", "pz"],
     "lda": ["sla pw", "pw"],
@@ -15,7 +17,33 @@ _ESPRESSO = {
     "hse06": ["hse"],
     "b3lyp5": ["b3lyp"],
     "b3lyp": ["b3lyp v1r"],
+    "rpbe": ["sla pw hhnx pbc", "rpbe"],
+    "gga_x_b88+gga_c_p86": ["b88 p86", "sla pz b88 p86", "bp"],
+    "gga_x_pw86+gga_c_pbe": ["sla pw pw86 pbc", "pw86pbe"],
+    "gga_x_b86_mgc+gga_c_pbe": ["sla pw b86b pbc", "b86bpbe"],
+    "gga_x_wc+gga_c_pbe": ["sla pw wcx pbc", "wc"],
+    "gga_x_sogga+gga_c_pbe": ["sla pw sox pbc", "sogga"],
+    "gga_x_q2d+gga_c_q2d": ["sla pw q2dx q2dc", "q2d", "pbeq2d"],
+    "gga_x_ev93+lda_c_pw": ["sla pw evx", "ev93"],
+    "gga_x_optx+gga_c_lyp": ["nox lyp optx blyp", "olyp"],
+    "gga_xc_hcth_120": ["nox hcth hcth", "hcth"],
+    "mgga_x_m06_l+mgga_c_m06_l": ["m06l"],
+    "mgga_x_rscan+mgga_c_rscan": ["rscan"],
+    "hyb_mgga_x_scan0+mgga_c_scan": ["scan0"],
+    "hyb_gga_xc_x3lyp": ["x3lyp"],
+    "hyb_gga_xc_bhandhlyp": ["bhandhlyp", "bhahlyp"],
 }
+# pw.x also composes functionals: Slater's exchange, a gradient correction to it, and a correlation.
+_EXCHANGE = {
+    "": "lda_x", "b88": "gga_x_b88", "ggx": "gga_x_pw91", "pbx": "gga_x_pbe", "revx": "gga_x_pbe_r",
+    "psx": "gga_x_pbe_sol", "wcx": "gga_x_wc", "rw86": "gga_x_rpw86", "c09x": "gga_x_c09x", "sox": "gga_x_sogga",
+    "pw86": "gga_x_pw86", "b86b": "gga_x_b86_mgc", "evx": "gga_x_ev93", "hhnx": "gga_x_rpbe",
+}  # fmt: skip
+_CORRELATION = {
+    "": "", "pz": "lda_c_pz", "pw": "lda_c_pw", "vwn": "lda_c_vwn", "wig": "lda_c_wigner", "hl": "lda_c_hl",
+    "gl": "lda_c_gl", "p86 pz": "gga_c_p86", "ggc pw": "gga_c_pw91", "pbc pw": "gga_c_pbe", "psc pw": "gga_c_pbe_sol",
+    "blyp lyp": "gga_c_lyp",
+}  # fmt: skip
 # Negative codes are two of libxc's numbers, three digits each.
 _ABINIT = {
     "lda-pz": [2, -1009],
@@ -28,11 +56,27 @@ _ABINIT = {
 _CP2K = {"pade": "lda", "lda": "lda", "pbe": "pbe", "pbesol": "pbesol", "blyp": "blyp"}
 
 
+def _composed(words: list[str]) -> str | None:
+    exchange = " ".join(word for word in words if word in _EXCHANGE)
+    correlation = " ".join(sorted(word for word in words if word not in (*_EXCHANGE, "sla")))
+    if "sla" not in words or exchange not in _EXCHANGE or correlation not in _CORRELATION:
+        return None
+    return f"{_EXCHANGE[exchange]}+{_CORRELATION[correlation]}".rstrip("+")
+
+
+def _numbered(words: list[str]) -> str | None:
+    """From libxc's numbers, as in XC-000I-000I-101L-130L-000I-000I."""
+    if len(words) != 7 or words[0] != "xc" or not all(re.fullmatch(r"000i|\d{3}l", word) for word in words[1:]):
+        return None
+    names = [name_of(int(word[:3])) for word in words[1:] if int(word[:3])]
+    return "+".join(names) if all(names) else None
+
+
 def from_espresso(text: str) -> str:
     """From `input_dft` or the header of a UPF file."""
     words = [word for word in re.split(r"[\s+-]+", text.lower()) if word not in ("", "nogx", "nogc", "noc")]
     known = (name for name, forms in _ESPRESSO.items() if any(sorted(words) == sorted(f.split()) for f in forms))
-    return next(known, " ".join(text.lower().split()))
+    return next(known, None) or _composed(words) or _numbered(words) or " ".join(text.lower().split())
 
 
 def to_espresso(name: str) -> str:

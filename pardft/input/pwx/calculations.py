@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pardft.crystal.freedom import STRAINS
 from pardft.crystal.kpoints import monkhorst_pack
 from pardft.input.pwx.cards import numbers, take
+from pardft.input.pwx.dofree import translate_dofree
 from pardft.input.pwx.syntax import Fault
 from pardft.input.pwx.translation import Translation
 from pardft.units import ANGSTROM, FEMTOSECOND
@@ -26,17 +26,7 @@ def _vc_relax(to: Translation) -> None:
     to.choose("cell_dynamics", "bfgs", dict.fromkeys(["bfgs", "damp-pr", "damp-w"]))
     to.copy("relax.pressure", "press", float, unit="kbar")
     to.threshold("relax.stress", "press_conv_thr", 0.5, 0.005, "kbar")
-    strain = to.choose("cell_dofree", "all", {name: name for name in STRAINS if name != "plane"} | {"2dxy": "plane"})
-    # pw.x lets single components of the vectors change, which is a strain only if no other vector has any.
-    cell = np.abs(to.source.table["structure"]["cell"]) > 1e-8
-    letters = {"plane": "z", "all": "", "volume": "", "shape": ""}.get(strain, strain)
-    if any(np.delete(cell[:, axis], axis).any() for axis in map("xyz".index, letters)) or (
-        strain == "plane" and cell[2, :2].any()
-    ):
-        raise Fault(
-            to.keywords.line("cell_dofree"), "this cell_dofree is not supported for oblique vectors; see relax.strain"
-        )
-    to.put("relax.strain", "cell_dofree", strain)
+    translate_dofree(to)
 
 
 def _md(to: Translation) -> None:

@@ -1,6 +1,7 @@
 """The cell, the atoms, the k-points and the occupations of a pw.x input."""
 
 import re
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from pardft.arrays import Array, Table
 from pardft.errors import suggestion
 from pardft.input.pwx.keywords import Keywords
 from pardft.input.pwx.lattices import IBRAVS, conventional_cell, primitive_cell
+from pardft.input.pwx.letters import lettered_points
 from pardft.input.pwx.spacegroups import SpaceGroup, orbit, space_group
 from pardft.input.pwx.syntax import Card, Fault, Parsed, Row, arithmetic
 from pardft.units import ANGSTROM
@@ -22,6 +24,8 @@ _HEXAGONAL_AXES = np.array([[1, 0, -1], [-1, 1, 0], [-1, -1, -1]])
 class Lattice(NamedTuple):
     cell: Array  # bohr
     alat: float
+    ibrav: int = 0
+    celldm: Sequence[float] = (0,) * 6
     group: SpaceGroup | None = None
     conventional: Array | None = None  # in terms of `cell`, with a space group
 
@@ -123,9 +127,9 @@ def read_lattice(parsed: Parsed, keywords: Keywords, warnings: list[str]) -> Lat
     except ValueError as error:
         raise Fault(line, f"ibrav = {ibrav} {error}") from None
     if not group:
-        return Lattice(cell * celldm[0], celldm[0])
+        return Lattice(cell * celldm[0], celldm[0], ibrav, celldm)
     axes = _HEXAGONAL_AXES if group.hexagonal_axes else conventional_cell(ibrav, celldm) @ np.linalg.inv(cell)
-    return Lattice(cell * celldm[0], celldm[0], group, np.round(axes))
+    return Lattice(cell * celldm[0], celldm[0], ibrav, celldm, group, np.round(axes))
 
 
 def read_atoms(parsed: Parsed, keywords: Keywords, lattice: Lattice, labels: list[str]) -> Table:
@@ -159,7 +163,17 @@ def read_atoms(parsed: Parsed, keywords: Keywords, lattice: Lattice, labels: lis
     } | ({"fixed_axes": fixed} if np.any(fixed) else {})
 
 
-def read_kpoints(parsed: Parsed, lattice: Lattice) -> Table:
+def _lettered_row(row: Row, keywords: Keywords, lattice: Lattice, cartesian: bool) -> list[float]:
+    if keywords.get("point_label_type", str, "SC").upper() != "SC":
+        raise Fault(keywords.line("point_label_type"), "only point_label_type = 'SC' is supported; give coordinates")
+    known = lettered_points(lattice.ibrav, list(lattice.celldm))
+    if row.words[0] not in known:
+        raise Fault(row.line, f"this lattice has no point {row.words[0]}; give coordinates, or use {', '.join(known)}")
+    point = known[row.words[0]]
+    return [*(np.linalg.solve(lattice.cell / lattice.alat, point) if cartesian else point), *numbers(row, 1, 1)]
+
+
+def read_kpoints(parsed: Parsed, keywords: Keywords, lattice: Lattice) -> Table:
     """The keys of `[kpoints]`."""
     card = parsed.cards.get("K_POINTS", Card("K_POINTS", 0, "gamma"))
     lists = [unit + form for unit in ("tpiba", "crystal") for form in ("", "_b", "_c")]
@@ -181,7 +195,14 @@ def read_kpoints(parsed: Parsed, lattice: Lattice) -> Table:
 
     count = int(np.clip(numbers(card.rows.pop(0), 0, 1)[0], 1, 1e9))
     rows = take(parsed, "K_POINTS", count, " of points")
-    table = np.array([numbers(_with_repeats(row, 4), 0, 4) for row in rows])
+    table = np.array(
+        [
+            _lettered_row(row, keywords, lattice, option == "tpiba_b")
+            if option.endswith("_b") and row.words[0][0].isalpha()
+            else numbers(_with_repeats(row, 4), 0, 4)
+            for row in rows
+        ]
+    )
     points, weights = table[:, :3], table[:, 3]
     if option.endswith(("_b", "_c")):
         points = _path(card, points, weights) if option.endswith("_b") else _plane(card, points, weights)

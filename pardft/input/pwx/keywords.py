@@ -9,7 +9,7 @@ from pardft.text import fortran_float
 
 SUPPORTED = {
     "control": """calculation title pseudo_dir nstep dt etot_conv_thr forc_conv_thr restart_mode max_seconds outdir
-        prefix""",
+        prefix point_label_type""",
     "system": """ibrav celldm a b c cosab cosac cosbc nat ntyp nbnd tot_charge tot_magnetization
         starting_magnetization ecutwfc ecutrho nr1 nr2 nr3 nosym nosym_evc noinv force_symmorphic occupations degauss
         smearing nspin input_dft space_group uniqueb origin_choice rhombohedral assume_isolated vdw_corr dftd3_version
@@ -24,7 +24,7 @@ SUPPORTED = {
 # These steer pw.x itself, or only matter to something that is refused.
 IGNORED = {
     "control": """verbosity wf_collect iprint tstress tprnfor wfcdir lkpoint_dir disk_io nberrycyc gdir nppstr memory
-        point_label_type symmetry_with_labels vdw_table_name input_xml_schema_file""",
+        symmetry_with_labels vdw_table_name input_xml_schema_file""",
     "system": """starting_charge nr1s nr2s nr3s no_t_rev use_all_frac starting_spin_angle report spline_ps ace ecutvcut
         localization_thr scdm scdmden scdmgrd nscdm n_proj ecfixed q2sigma starting_ns_eigenvalue hubbard_occ backall
         lback l1back reserv reserv_back dmft_prefix edir emaxpos eopreg eamp angle1 angle2 fixed_magnetization lambda

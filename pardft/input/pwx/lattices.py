@@ -65,5 +65,20 @@ def conventional_cell(ibrav: int, celldm: list[float]) -> Array:
     return _triclinic(*shapes[family])
 
 
+def strains_within(ibrav: int) -> Array:
+    """Strains (n, 3, 3) that span those which keep a lattice in its family."""
+    family, stretches = _LATTICES[ibrav][0], [np.diag(axis) for axis in _P]
+    xy, xz, yz = (np.outer(_P[i], _P[j]) + np.outer(_P[j], _P[i]) for i, j in ((0, 1), (0, 2), (1, 2)))
+    others = {
+        "cubic": [],
+        "rhombohedral about 111": [xy + xz + yz],
+        "orthorhombic": stretches,
+        "monoclinic about c": [*stretches, xy],
+        "monoclinic about b": [*stretches, xz],
+        "triclinic": [*stretches, xy, xz, yz],
+    }
+    return np.array([_P, *others.get(family, stretches[2:])])
+
+
 def primitive_cell(ibrav: int, celldm: list[float]) -> Array:
     return _LATTICES[ibrav][1] @ conventional_cell(ibrav, celldm)

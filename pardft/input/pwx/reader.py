@@ -13,9 +13,11 @@ from pardft.input.source import Source
 READ_CARDS = (
     "ATOMIC_SPECIES", "ATOMIC_POSITIONS", "K_POINTS", "CELL_PARAMETERS", "OCCUPATIONS", "HUBBARD", "ATOMIC_VELOCITIES",
 )  # fmt: skip
-_OCCUPATIONS = {name: name for name in ("fixed", "smearing", "from_input", "tetrahedra")} | dict.fromkeys(
-    ["tetrahedra_lin", "tetrahedra-lin"], "linear-tetrahedra"
-)
+_OCCUPATIONS = {
+    **{name: name for name in ("fixed", "smearing", "from_input", "tetrahedra")},
+    **dict.fromkeys(["tetrahedra_lin", "tetrahedra-lin"], "linear-tetrahedra"),
+    **dict.fromkeys(["tetrahedra_opt", "tetrahedra-opt"], "optimized-tetrahedra"),
+}
 _SMEARINGS = {
     "gaussian": ["gaussian", "gauss"],
     "methfessel-paxton": ["methfessel-paxton", "m-p", "mp"],
@@ -49,11 +51,11 @@ class _Reader(Translation):
         self.copy("scf.must_converge", "scf_must_converge", bool)
         self._basis()
         masses, lattice = self._species(), read_lattice(parsed, keywords, self.source.warnings)
-        labels = list(masses)
+        labels, self.ibrav = list(masses), lattice.ibrav
         self.source.table["structure"] = structure = read_atoms(parsed, keywords, lattice, labels)
         if max(masses.values()) > 0:
             structure["masses"] = [max(masses[label], 0) for label in structure["species"]]
-        self.source.table["kpoints"] = read_kpoints(parsed, lattice)
+        self.source.table["kpoints"] = read_kpoints(parsed, keywords, lattice)
         self._symmetry()
         files = self.source.table["pseudopotentials"]["files"]
         for unused in set(labels) - set(self.source.table["structure"]["species"]):
@@ -179,6 +181,7 @@ class _Reader(Translation):
         if word not in known:
             raise Fault(keywords.line("smearing"), f"there is no smearing '{word}'; {suggestion(word, known)}")
         self.put("occupations.smearing", "smearing", known[word])
+        self.put("occupations.in_a_gap", "smearing", "bisection")
         if bands is None:  # pw.x's default count is part of its answer, even where it is too few
             self.put("occupations.add_bands", "nbnd", False)
         self.put("occupations.width", "degauss", f"{keywords.require('degauss', float)!r} Ry")

@@ -12,6 +12,7 @@ class Translation:
 
     def __init__(self, parsed: Parsed, name: str) -> None:
         self.parsed, self.keywords, self.source = parsed, Keywords(parsed), Source(name, {})
+        self.ibrav = 0
 
     def put(self, key: str, keyword: str, value: object) -> None:
         """Set a key, unless the value is None, and remember where the user wrote it."""
