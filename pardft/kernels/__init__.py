@@ -6,7 +6,7 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.errors import InputError
-from pardft.kernels.native import NativeKernels, usable_variants
+from pardft.kernels.native import NativeKernels, address_of, usable_variants
 from pardft.kernels.twins import NumpyKernels
 
 
@@ -20,10 +20,8 @@ def _choose() -> NumpyKernels:
 
 def empty_buffer(places: int, lanes: int, dtype: np.dtype) -> Array:
     """An array (places, lanes) aligned for the widest vectors."""
-    size = places * lanes * dtype.itemsize
-    memory = np.empty(size + 64, np.uint8)
-    offset = -memory.ctypes.data % 64
-    return memory[offset : offset + size].view(dtype).reshape(places, lanes)
+    memory = np.empty(places * lanes * dtype.itemsize + 64, np.uint8)
+    return np.ndarray((places, lanes), dtype, memory, -address_of(memory) % 64)
 
 
 def zero_buffer(like: Array) -> Array:

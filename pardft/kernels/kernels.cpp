@@ -4,6 +4,7 @@
 #include "atoms.hpp"
 #include "columns.hpp"
 #include "fields.hpp"
+#include "hermitian.hpp"
 #include "pairs.hpp"
 #include "planes.hpp"
 #include "products.hpp"
@@ -170,6 +171,10 @@ EXPORT void precondition(int bands, long size, float* __restrict residuals, cons
         }
         errors[band] = error;
     }
+}
+
+EXPORT void eigenpairs(int n, int count, const Complex* matrix, double* values, Complex* vectors) {
+    Hermitian(n, matrix).lowest(count, values, vectors);
 }
 
 EXPORT void forms(long size, const double* vectors, int functions, const int* ls, double step, int pieces,

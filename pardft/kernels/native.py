@@ -13,6 +13,7 @@ from pardft.kernels.twins import NumpyKernels
 
 _VECTOR_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
 _NARROW = 96  # real columns
+_SMALL = 112  # rows of a matrix, up to which the kernel finds eigenpairs sooner than LAPACK
 _ARGUMENTS = {
     "to_columns": [c_void_p] + 3 * [c_int] + 2 * [c_void_p],
     "from_columns": [c_void_p] + 3 * [c_int] + 4 * [c_void_p],
@@ -29,6 +30,7 @@ _ARGUMENTS = {
     "inner_products": [c_int, c_int, c_long, c_int] + 3 * [c_void_p],
     "combine": [c_int, c_int, c_long, c_int, c_int] + 3 * [c_void_p],
     "precondition": [c_int, c_long] + 4 * [c_void_p],
+    "eigenpairs": 2 * [c_int] + 3 * [c_void_p],
     "forms": [c_long, c_void_p, c_int, c_void_p, c_double, c_int] + 2 * [c_void_p],
     "phases": [c_long, c_void_p, c_int] + 2 * [c_void_p],
     "arithmetic": [c_int, c_long] + 2 * [c_void_p],
@@ -51,13 +53,17 @@ def usable_variants() -> list[str]:
     return [name for name, size in _VECTOR_BYTES.items() if size <= widest and _library(name)]
 
 
-def _address(array: Array | None, dtype: DTypeLike | None = None) -> int:
+def address_of(array: Array) -> int:
     """Refuses an array that is not contiguous. This way is ten times as fast as `array.ctypes`."""
+    return addressof(c_char.from_buffer(array)) if array.size else 0  # type: ignore[arg-type]
+
+
+def _address(array: Array | None, dtype: DTypeLike | None = None) -> int:
     if array is None:
         return 0
     if dtype is not None and array.dtype != dtype:
         raise TypeError(f"a kernel needs an array of {np.dtype(dtype)}")
-    return addressof(c_char.from_buffer(array)) if array.size else 0  # type: ignore[arg-type]
+    return address_of(array)
 
 
 def _lanes(buffer: Array) -> tuple[bool, int]:
@@ -186,6 +192,13 @@ class NativeKernels(NumpyKernels):
             _address(errors),
         )
         return errors
+
+    def eigenpairs(self, matrix: Array, count: int) -> tuple[Array, Array]:
+        if matrix.dtype != complex or not 0 < count <= len(matrix) <= _SMALL:
+            return super().eigenpairs(matrix, count)
+        matrix, values, vectors = np.ascontiguousarray(matrix), np.empty(count), np.empty((len(matrix), count), complex)
+        self.library.eigenpairs(len(matrix), count, _address(matrix), _address(values), _address(vectors))
+        return values, vectors
 
     def forms(self, splines: Array, step: float, ls: Array, vectors: Array) -> Array:
         vectors = np.ascontiguousarray(vectors, float)

@@ -137,6 +137,11 @@ class NumpyKernels:
         rows[:] = steps
         return errors
 
+    def eigenpairs(self, matrix: Array, count: int) -> tuple[Array, Array]:
+        """The lowest eigenvalues (count,) and vectors (n, count) of a Hermitian matrix, from its lower triangle."""
+        values, vectors = np.linalg.eigh(matrix)
+        return values[:count], vectors[:, :count]
+
     def forms(self, splines: Array, step: float, ls: Array, vectors: Array) -> Array:
         """g(|q|) |q|^l Y_lm (rows, n) at vectors (3, n), for each radial function g with its l, and each m.
 

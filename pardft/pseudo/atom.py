@@ -106,9 +106,9 @@ class PseudoAtom:
             energy += sum(float(levels[l] @ filled) for l, filled in occupations.items()) - mesh.integrate(
                 charge * screening
             )
-            if converged := mesh.integrate(charge * np.abs(output - screening)) < tolerance * pseudo.charge:
+            if converged := mesh.integrate(np.abs(charge * (output - screening))) < tolerance * pseudo.charge:
                 break
-            screening = mixer.mix(screening, output - screening, charge)
+            screening = mixer.mix(screening, output - screening, np.abs(charge))
         return PseudoState(float(energy), levels, orbitals, charge, converged)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pardft.arrays import Array
+from pardft.kernels import kernels
 from pardft.timing import timed
 
 # Directions that add less than this to the span are mostly single-precision noise.
@@ -11,7 +12,7 @@ _INDEPENDENT = 1e-3
 
 def _orthonormal_directions(overlap: Array, least: float) -> Array:
     """Z with Z† overlap Z = 1, without the directions in which the overlap is below `least`."""
-    values, vectors = np.linalg.eigh(overlap)
+    values, vectors = kernels.eigenpairs(overlap, len(overlap))
     keep = values > least
     return vectors[:, keep] / np.sqrt(values[keep])
 
@@ -25,7 +26,8 @@ def ritz_pairs(hamiltonian: Array, overlap: Array, least: float = 1e-4) -> tuple
         directions = np.eye(len(overlap)) - deviation / 2 + 3 / 8 * deviation @ deviation
     else:
         directions = _orthonormal_directions(overlap.astype(precision), least)
-    levels, vectors = np.linalg.eigh(directions.conj().T @ (hamiltonian + hamiltonian.conj().T) @ directions / 2)
+    orthonormal = directions.conj().T @ (hamiltonian + hamiltonian.conj().T) @ directions / 2
+    levels, vectors = kernels.eigenpairs(orthonormal, len(orthonormal))
     return levels, directions @ vectors
 
 
@@ -60,8 +62,8 @@ class Subspace:
         self.directions = _bordered(self.directions, -self.directions @ (inside @ new), scale[:, None] * new)
         self.hamiltonian[len(off_diagonal) :, : len(off_diagonal)] = off_diagonal.conj().T
 
-        values, vectors = np.linalg.eigh(self.hamiltonian)
-        return values[:bands], self.directions @ vectors[:, :bands]
+        values, vectors = kernels.eigenpairs(self.hamiltonian, bands)
+        return values, self.directions @ vectors
 
 
 def _bordered(matrix: Array, right: Array, corner: Array) -> Array:

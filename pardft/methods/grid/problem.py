@@ -55,8 +55,12 @@ class KohnSham:
     def densities(self, orbitals: Mapping[Channel, Orbitals], weights: Array) -> list[Density]:
         """Σ weight |ψ|², symmetrised, for each set of weights (sets, spins, k-points, bands). Collective.
 
-        Only the first has the further parts, and any augmentation.
+        Only the first has the further parts, and any augmentation. In the others each |ψ|² is scaled to one electron.
         """
+        if self.model.is_augmented and len(weights) > 1:
+            weights = weights.copy()
+            for channel, block in orbitals.items():
+                weights[1:, channel.spin, channel.k] /= block.products(block)
         first, *others = self.space.squares(orbitals, weights)
         parts = {part.name: part.measure(orbitals, weights[0]) for part in self.parts}
         density = Density(first, parts)

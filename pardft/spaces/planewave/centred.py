@@ -1,6 +1,7 @@
 """Functions f(r) Y_lm on the atoms, such as projectors and atomic orbitals, in the basis of a k-point."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from math import prod
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from numpy.typing import DTypeLike
 from pardft.arrays import Array
 from pardft.crystal.structure import Structure
 from pardft.kernels import kernels
-from pardft.linalg.vectors import DOUBLE
+from pardft.linalg.vectors import DOUBLE, SINGLE
 from pardft.pseudo.forms import Forms
 from pardft.spaces.planewave.basis import Basis
 from pardft.spaces.planewave.orbitals import Orbitals
@@ -76,7 +77,14 @@ class CentredFunctions(Projectors):
         return views
 
     def functions(self, precision: np.dtype) -> Iterator[Orbitals]:
+        if precision == SINGLE and len(self.blocks) == 1 and len(self.blocks[0]) == len(self.forms):
+            return iter(self._on_lone_atoms)
         return (block for _, block in self.each_block(precision))
+
+    @cached_property
+    def _on_lone_atoms(self) -> list[Orbitals]:
+        """With one atom of each species, the functions are no larger than their forms, and so are kept too."""
+        return [block for _, block in self.each_block(SINGLE)]
 
     def each_block(self, precision: DTypeLike) -> Iterator[tuple[list[Site], Orbitals]]:
         """The functions, some atoms at a time. A block is overwritten by the next."""
