@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from pardft.input.pwx.lattices import IBRAVS
+from pardft.input.pwx.letters import lettered_points
 from pardft.input.pwx.reader import read_pwx
 
 ROOT = Path(__file__).parents[1]
@@ -23,6 +24,11 @@ ABC = "A = 5, B = 5.5, C = 6.5, cosAB = 0.2, cosAC = 0.15, cosBC = -0.1"
 VECTORS = "\n4 0.2 0\n0.1 5 0.3\n-0.4 0 6\n"
 GENERAL = "Si 0.0713 0.1921 0.3337"
 LIST = "\n3\n0.1 0.2 0 3\n0.3 0 0.1 2\n0 0.4 0.3 4\n"
+
+USUAL = (1.1, 1.3, 0.2, 0.15)
+LETTERED = [(ibrav, USUAL) for ibrav in (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, -12)]
+LETTERED += [(5, (0, 0, -0.3, 0)), (7, (0, 0.7, 0, 0)), (8, (0.9, 0.8, 0, 0))]
+LETTERED += [(9, (1.3, 0.8, 0, 0)), (10, (1.5, 1.9, 0, 0))]
 
 
 def text(system, unit="crystal", cards="K_POINTS gamma\n"):
@@ -50,6 +56,10 @@ def cases():
         yield f"cell in '{cell_unit}'{scale}, atoms in '{unit}'", text(f"ibrav=0{scale}", unit, cards)
     for option in ("tpiba", "crystal", "tpiba_b", "crystal_b", "tpiba_c", "crystal_c"):
         yield option, text(f"ibrav=14, {CELLDM}", cards=f"K_POINTS {option}{LIST}")
+    for ibrav, shape in LETTERED:
+        letters = lettered_points(ibrav, [9, *shape, 0])
+        path = f"K_POINTS {'tpiba' if ibrav % 2 else 'crystal'}_b\n{len(letters)}\n" + " 1\n".join(letters) + " 1\n"
+        yield f"letters of ibrav {ibrav} {shape}", text(f"ibrav={ibrav}, celldm={str([9, *shape])[1:-1]}", cards=path)
     yield from map(group, (14, 15, 12, 44, 63, 88, 148, 186, 199))
     yield from (group(15, ", uniqueb=.true."), group(70, ", origin_choice=2"), group(160, ", rhombohedral=.false."))
 

@@ -86,6 +86,8 @@ inline void atomic_phases(long size, const int16_t* miller, int atoms, const dou
             const Complex step = std::polar(1.0, angle);
             Complex value = std::polar(1.0, angle * lowest[axis]);
             for (Complex& factor : factors[axis]) factor = value, value = times(value, step);
+            // Exactly, or real orbitals would gain an imaginary part at G = 0, which the eigensolver magnifies.
+            if (size_t(-lowest[axis]) < factors[axis].size()) factors[axis][-lowest[axis]] = 1;
         }
         Complex across;
         for (long i = 0; i < size; ++i) {

@@ -3,9 +3,9 @@ import pytest
 from support import ALUMINIUM, SILICON, solve, some_layouts
 
 from pardft.crystal.kpoints import monkhorst_pack
-from pardft.crystal.tetrahedra import CORRECTED, LINEAR, QUADRATIC, Tetrahedra
+from pardft.crystal.tetrahedra import CORRECTED, METHODS, QUADRATIC, Tetrahedra
 from pardft.errors import InputError
-from pardft.maths.simplices import linear_weights, node_pairs, quadratic_weights
+from pardft.maths.simplices import levelling, linear_weights, node_pairs, quadratic_weights
 from pardft.parallel.comm import Comm
 
 
@@ -43,7 +43,14 @@ def test_linear_weights_are_the_quadratic_ones_of_a_plane_and_the_correction_fol
     assert linear_weights(corners, True) - plain == pytest.approx(correction, abs=1e-7)
 
 
-@pytest.mark.parametrize("method", [LINEAR, CORRECTED, QUADRATIC])
+def test_the_levelling_is_that_of_the_paper_and_keeps_a_plane():
+    points, matrix = levelling()
+    published = [1440, 30, 0, 0, -38, -38, -56, -46, -28, -28, 17, 17, 7, 7, 9, 9, -18, -18, -18, 12]
+    assert np.sort(1260 * matrix) == pytest.approx(np.tile(sorted(published), (4, 1)), abs=1e-8)
+    assert matrix @ points == pytest.approx(np.eye(4), abs=1e-12)
+
+
+@pytest.mark.parametrize("method", METHODS)
 def test_an_insulator_is_filled_whole(method):
     assert solve(SILICON, tolerance=1e-9, occupations__smearing=method).energy == pytest.approx(
         solve(SILICON, tolerance=1e-9).energy, abs=1e-8

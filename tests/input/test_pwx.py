@@ -169,7 +169,7 @@ def test_ignored_keywords_are_listed():
         (CLEAN.replace("'scf'", "'scf', pseudo_dir = /home/me"), "quote paths"),
         (with_system("Hubbard_U(1) = 4"), "no effect without lda_plus_u"),
         (with_system("assume_isolated = 'esm'"), "assume_isolated"),
-        (with_system("occupations = 'tetrahedra_opt'"), "tetrahedra_opt"),
+        (CLEAN.replace("automatic\n 2 2 2 1 1 1", "tpiba_b\n2\ngG 3\nH 1"), "line 23: this lattice has no point H"),
         (with_system("input_dft = 'vdw-df'"), "line 9, input_dft: 'vdw-df' is not supported"),
         (with_system("nspin = 4"), "nspin = 4"),
         (with_system("ecutwfx = 4"), "unknown keyword ecutwfx; did you mean 'ecutwfc'"),
@@ -295,7 +295,7 @@ def test_the_keywords_of_other_calculations_are_translated_with_their_units():
         "three_body": True,
     }
     for calculation, rest, system in [
-        ("md", "&ions\nion_temperature='andersen'\n/", ""), ("vc-relax", "&cell\ncell_dofree='z'\n/", ""),
+        ("md", "&ions\nion_temperature='andersen'\n/", ""), ("vc-relax", "&cell\ncell_dofree='w'\n/", ""),
         ("scf", "", "assume_isolated='esm'"), ("scf", "", "vdw_corr='xdm'"), ("vc-md", "", ""),
     ]:  # fmt: skip
         with pytest.raises(InputError, match="not supported"):

@@ -151,3 +151,25 @@ def test_arithmetic(kernels):
     a, b = registers[:2].copy()
     kernels.arithmetic(np.array([[0, 0, 1, 2], [1, 0, 1, 3], [2, 2, 3, 2], [3, 2, 0, 0]], np.intc), registers)
     assert np.array_equal(registers, [(a + b) * (a - b) / a, b, (a + b) * (a - b), a - b])
+
+
+def test_forms_and_phases(kernels):
+    ls, vectors = np.array([0, 2, 1, 6, 3, 3], np.intc), rng.uniform(-1, 1, (3, 70)) * (np.arange(70) > 0)
+    splines = rng.normal(size=(20, 4, len(ls)))
+    assert np.allclose(kernels.forms(splines, 0.1, ls, vectors), TWINS.forms(splines, 0.1, ls, vectors), atol=1e-12)
+    miller, places = rng.integers(-90, 90, (3, 70)) * (np.arange(70) > 0), rng.normal(size=(4, 3))
+    phases = kernels.phases(miller, places)
+    assert np.allclose(phases, np.exp(-2j * np.pi * places @ miller), atol=1e-11) and (phases[:, 0] == 1).all()
+
+
+@pytest.mark.parametrize(("size", "count"), [(1, 1), (2, 1), (7, 7), (33, 10), (100, 30)])
+@pytest.mark.parametrize("kind", ["dense", "degenerate", "diagonal", "graded", "zero"])
+def test_eigenpairs(kernels, size, count, kind):
+    basis = np.eye(size, dtype=complex) if kind == "diagonal" else np.linalg.qr(noise((size, size), complex))[0]
+    spectra = {"degenerate": np.arange(size) // 3, "graded": 0.5 ** np.arange(size), "zero": np.zeros(size)}
+    spectrum = spectra.get(kind, rng.normal(size=size))
+    matrix = (basis * spectrum) @ basis.conj().T
+    values, vectors = kernels.eigenpairs(np.tril(matrix), count)
+    assert np.allclose(values, np.sort(spectrum)[:count], atol=1e-12)
+    assert np.allclose(matrix @ vectors, vectors * values, atol=1e-12)
+    assert np.allclose(vectors.conj().T @ vectors, np.eye(count), atol=1e-12)

@@ -19,12 +19,13 @@ from pardft.methods.grid.problem import KohnSham
 from pardft.methods.grid.system import System
 from pardft.methods.grid.terms.ewald import ewald_sum
 from pardft.methods.grid.terms.exchange import ExactExchange
-from pardft.methods.grid.terms.term import Electrons
+from pardft.methods.grid.terms.term import Contribution, Electrons
 from pardft.model.corrections import D3, HubbardShells
 from pardft.model.model import Model
 from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout, ProcessGrid
-from pardft.pseudo.data import Pseudopotential, Shell
+from pardft.pseudo.data import PartialWaves, Pseudopotential, Shell
+from pardft.pseudo.upf_augmentation import tabulated
 from pardft.spaces.planewave.orbitals import Orbitals
 from pardft.spaces.planewave.space import occupied
 from pardft.xc import libxc
@@ -48,7 +49,19 @@ def made_up_ion(element, charge, ls, core):
     )  # fmt: skip
 
 
+def augmented(ion, paw):
+    """With charges for every pair of projectors, and partial waves that differ within a sphere."""
+    r, shells = ion.r, ion.projectors
+    bump = np.clip(1 - (r / 1.6) ** 2, 0, None) ** 4
+    charges = tabulated(shells, 90, lambda i, j, L: r ** (L + 2) * bump * np.cos(i + j + L) / 4)
+    smooth = np.array([r ** (shell.l + 1) * np.exp(-(r**2) / (2 + i)) for i, shell in enumerate(shells)])
+    waves = PartialWaves(smooth * (1 + bump), smooth, 88, 3 * np.exp(-4 * r**2), np.full(len(shells), 0.5))
+    return replace(ion, augmentation=charges, partial_waves=waves if paw else None)
+
+
 PSEUDOS = {"Li": made_up_ion("Li", 3, [1, 0, 2, 1, 3, 0], core=True), "H": made_up_ion("H", 1, [], core=False)}
+ULTRASOFT = {"Li": augmented(PSEUDOS["Li"], False), "H": made_up_ion("H", 1, [0, 1], core=False)}
+PAW = {"Li": augmented(made_up_ion("Li", 3, [1, 0, 2, 0], True), True), "H": augmented(ULTRASOFT["H"], False)}
 
 
 def contributions(case, ranks, positions=POSITIONS, strain=0.0, shift=0.0):
@@ -56,8 +69,10 @@ def contributions(case, ranks, positions=POSITIONS, strain=0.0, shift=0.0):
     xc, spins, points, more = case
     deformation = np.eye(3) + strain
     structure = Structure(CELL, ("Li", "H", "Li"), POSITIONS, more.get("periodic", (True,) * 3))
-    extras = {name: value for name, value in more.items() if name not in ("periodic", "exchange")}
-    model = Model(structure, PSEUDOS, functional(xc), moments=np.zeros(3) if spins == 2 else None, **extras)
+    extras = {"pseudos": PSEUDOS} | {
+        name: value for name, value in more.items() if name not in ("periodic", "exchange")
+    }
+    model = Model(structure, functional=functional(xc), moments=np.zeros(3) if spins == 2 else None, **extras)
     kpoints = KPoints(np.array(points), np.full(len(points), 1 / len(points)))
     basis = Discretization(
         3.1, 14.0, (12, 10, 12), Symmetry.none(), kpoints, BANDS, BANDS, exchange=more.get("exchange")
@@ -76,18 +91,27 @@ def contributions(case, ranks, positions=POSITIONS, strain=0.0, shift=0.0):
         directions[channel] = Orbitals(basis, values[BANDS:])
     (density,) = problem.densities(orbitals, weights[None])
     fractions = weights * len(points) * spins / 2
-    electrons = Electrons(density, occupied(orbitals, weights), fractions)
-    parts = [term.contribution(electrons) for term in problem.terms]
+    levels = np.cos(7 * weights) * model.is_augmented
+    potential = Hamiltonian(problem.space, problem.terms, density, DOUBLE).potential
+    electrons = Electrons(density, occupied(orbitals, weights), fractions, levels, potential)
+    parts, groups = [term.contribution(electrons) for term in problem.terms], [[term] for term in problem.terms]
 
-    slopes = []
+    def total(lefts, rights, factors):
+        own = [np.diagonal(lefts[c].inner(right)).real @ factors[c] for c, right in rights.items()]
+        return ranks.world.sum(sum(own) / ranks.pool.size)
+
+    if model.is_augmented:  # the terms share their derivatives, which are those of E - Σ f ε ⟨ψ|S|ψ⟩
+        overlapped = {channel: problem.system.overlap(psi.basis)(psi) for channel, psi in orbitals.items()}
+        energy, forces, stress = (sum(part[i] for part in parts) for i in range(3))
+        parts = [Contribution(energy - total(orbitals, overlapped, weights * levels), forces, stress)]
+        groups = [problem.terms]
     if exchange := problem.find(ExactExchange):  # on the span of the orbitals, the compressed operator is the whole one
         exchange.compressed.renew(exchange.fock.sources(orbitals, fractions), orbitals)
-    for term in problem.terms:
-        hamiltonian, slope = Hamiltonian(problem.space, [term], density, DOUBLE), 0.0
-        for channel, block in orbitals.items():
-            applied = hamiltonian.at(block.basis, channel.spin).times(block)
-            slope += 2 * np.diagonal(directions[channel].inner(applied)).real @ weights[channel] / ranks.pool.size
-        slopes.append(ranks.world.sum(slope))
+    slopes = []
+    for terms in groups:
+        hamiltonian = Hamiltonian(problem.space, terms, density, DOUBLE)
+        applied = {c: hamiltonian.at(psi.basis, c.spin).times(psi, levels[c]) for c, psi in orbitals.items()}
+        slopes.append(2 * total(directions, applied, weights))
     return problem, parts, slopes
 
 
@@ -107,7 +131,7 @@ def check_derivatives(case, ranks):
     problem, parts, slopes = contributions(case, ranks)
     by_shift, by_move = differences(shift=(0, 1)), differences(positions=(POSITIONS, move))
     by_strain = differences(strain=(0, strain))
-    for i, (term, part) in enumerate(zip(problem.terms, parts, strict=True)):
+    for i, (term, part) in enumerate(zip(problem.terms, parts, strict=False)):
         assert abs(part.energy) > 1e-4, term.name
         assert slopes[i] == pytest.approx(by_shift[i], abs=1e-7), term.name
         assert -np.sum(part.forces * move) == pytest.approx(by_move[i], abs=1e-7), term.name
@@ -126,6 +150,9 @@ CASES = [
     ("pbe0", 2, [[0.25, 0, 0.1], [-0.25, 0, 0.1]], {"exchange": ExchangeSampling((2, 1, 1), "auxiliary")}),
     ("hse06", 1, GAMMA, {"exchange": ExchangeSampling((1, 1, 1), "truncated")}),
     ("b3lyp", 1, [[0, 0, 0], [0, 0.5, 0]], {"exchange": ExchangeSampling((1, 2, 1), "extrapolated", 9.0)}),
+    ("lda", 1, GAMMA, {"pseudos": ULTRASOFT, "hubbard": HubbardShells({("Li", "2p"): 0.3}, False)}),
+    ("pbe", 2, TWO_POINTS, {"pseudos": PAW, "hubbard": HubbardShells({("Li", "3d"): 0.3})}),
+    ("pbesol", 1, GAMMA, {"pseudos": PAW, "periodic": (False,) * 3}),
 ]
 
 
@@ -136,7 +163,7 @@ def test_derivatives(case):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("layout", layouts(), ids=str)
-@pytest.mark.parametrize("pair", [(0, 1), (5, 4), (7, 6)], ids=["open", "meta", "hybrid"])
+@pytest.mark.parametrize("pair", [(0, 1), (5, 4), (7, 6), (11, 10)], ids=["open", "meta", "hybrid", "paw"])
 def test_derivatives_on_every_layout(pair, layout, monkeypatch):
     monkeypatch.setattr("pardft.spaces.planewave.centred.BLOCK_SIZE", 25)  # an atom at a time, as in large cells
     check_derivatives(CASES[pair[layout.k > 1]], ProcessGrid(Comm.world(), layout))

@@ -93,12 +93,10 @@ FORMATS = {"cp2k": GTH, "hgh": ABINIT_HGH, "full": ABINIT_FULL, "upf2": upf2(), 
 
 
 def fingerprint(text):
-    """The local potential and each channel's kernel in reciprocal space."""
+    """The local potential and the nonlocal kernel in reciprocal space."""
     factors = FormFactors(parse_pseudopotential(text, "file"), 9, 9)
-    parts, ls = [factors.local(Q)], np.array([p.l for p in factors.pseudo.projectors])
-    for l, table in factors.projectors.items():
-        parts.append((table(Q).T @ factors.pseudo.coupling[np.ix_(ls == l, ls == l)] @ table(Q)).ravel())
-    return np.concatenate(parts)
+    forms = factors.projectors(np.array([np.sin(Q), np.cos(Q), 0 * Q + 1]) * Q / 2**0.5)
+    return np.concatenate([factors.local(Q), (forms.T @ factors.coupling @ forms).ravel()])
 
 
 @pytest.mark.parametrize("name", FORMATS)
@@ -113,7 +111,8 @@ def test_transforms_against_the_closed_forms_of_the_paper():
     assert np.allclose(factors.local(Q[1:]), local, rtol=0, atol=1e-7)
     assert factors.local(Q[:1]) == pytest.approx(8 * np.pi * 0.44**2 - 7.336103 * (2 * np.pi) ** 1.5 * 0.44**3)
     p = 8 * np.sqrt(0.484278**5 / 3) * np.pi**1.25 * np.exp(-((0.484278 * Q) ** 2) / 2)
-    assert np.allclose(factors.projectors[1](Q)[0], p, rtol=0, atol=1e-8)
+    along_z = factors.projectors(np.outer([0, 0, 1], Q))[3]
+    assert np.allclose(along_z, p * Q * np.sqrt(3 / (4 * np.pi)), rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("l", range(4))
@@ -165,9 +164,6 @@ def test_noise_beyond_ten_bohr_is_left_out():
 @pytest.mark.parametrize(
     ("text", "name"),
     [
-        (upf2().replace('"NC"', '"US"'), "ultrasoft"),
-        (upf2().replace('is_ultrasoft="F"', 'is_ultrasoft=".TRUE."'), "ultrasoft"),
-        (upf2().replace('"NC"', '"PAW"'), "PAW"),
         (upf2().replace('has_so="F"', 'has_so="T"'), "spin-orbit"),
         (upf1() + "<PP_ADDINFO>\n0 0.5\n1 0.5\n</PP_ADDINFO>", "spin-orbit"),
         (psp8(4).replace("2 1 0\n0\n", "2 1 0\n2\n"), "spin-orbit"),
@@ -179,6 +175,12 @@ def test_noise_beyond_ten_bohr_is_left_out():
 def test_other_kinds_are_refused_by_name(text, name):
     with pytest.raises(InputError, match=f"the file: this is .*{name}"):
         parse_pseudopotential(text, "the file")
+
+
+@pytest.mark.parametrize("change", [('"NC"', '"US"'), ('"NC"', '"PAW"'), ('soft="F"', 'soft=".TRUE."')])
+def test_a_file_that_lacks_the_augmentation_that_it_declares(change):
+    with pytest.raises(InputError, match="PP_AUGMENTATION> is missing"):
+        parse_pseudopotential(upf2().replace(*change), "the file")
 
 
 @pytest.mark.parametrize("name", FORMATS)
@@ -238,7 +240,7 @@ def test_psp8_and_upf_of_one_potential_agree(shared):
 
 
 def test_every_sample_file(shared):
-    refused = {"C.pz-rrkjus.UPF": "ultrasoft", "Si.rel-pbe-rrkj.UPF": "spin-orbit"}
+    refused = {"Si.rel-pbe-rrkj.UPF": "spin-orbit"}
     for path in sorted((shared / "pseudos").glob("*/*")):
         if path.name in refused:
             with pytest.raises(InputError, match=refused[path.name]):

@@ -5,7 +5,7 @@ import pytest
 from ase import Atoms
 from ase.constraints import FixAtoms, FixScaled
 from ase.io import read, write
-from support import FCC, SILICON, WATER, cut_off, pardft, results_in, some_layouts, task, write_toml
+from support import FCC, PSEUDOS, SILICON, WATER, cut_off, pardft, results_in, some_layouts, task, write_toml
 
 from pardft import InputError, NotConverged, run
 from pardft.input.reading import read_input
@@ -145,3 +145,43 @@ def test_impossible_tasks_are_refused_before_any_work(changes, message, tmp_path
     with pytest.raises(InputError, match=message):
         task(tmp_path, SILICON, **changes)
     assert not (tmp_path / "pardft.log").exists()
+
+
+def relaxed_cell(folder, dofree, ibrav=0):
+    """The first and last cell of an oblique crystal with no symmetry, and the last stress."""
+    lattice = "celldm = 5.2, 0, 1.2" if ibrav else "celldm = 5.2"
+    vectors = "" if ibrav else "CELL_PARAMETERS\n1 0 0.1\n-0.5 0.9 0\n0.1 0.2 1.2\n"
+    (folder / "in").write_text(
+        f"&control\n calculation='vc-relax', pseudo_dir='{PSEUDOS}', forc_conv_thr=9, etot_conv_thr=9\n/\n"
+        f"&system\n ibrav={ibrav}, {lattice}, nat=2, ntyp=1, ecutwfc=10, occupations='smearing', degauss=0.1\n/\n"
+        f"&electrons\n/\n&ions\n/\n&cell\n cell_dofree='{dofree}', press_conv_thr=1, press=200\n/\n{vectors}"
+        "ATOMIC_SPECIES\nAl 27 Al.gth\nATOMIC_POSITIONS crystal\nAl 0 0 0 0 0 0\nAl .3 .55 .5 0 0 0\n"
+        "K_POINTS automatic\n2 2 1 0 0 0\n"
+    )
+    run(folder / "in", output=folder / "out", quiet=True, comm=Comm().mpi)
+    first, *_, last = read(folder / "out" / "relax.extxyz", ":")
+    return first.cell.array, last.cell.array, last.get_stress(voigt=False) * GPA + 20 * np.eye(3)
+
+
+@pytest.mark.parametrize(
+    ("dofree", "free"),
+    [("epitaxial_ab", [[0] * 3, [0] * 3, [1] * 3]), ("xz", np.diag([1, 0, 1])), ("b", 1 - np.diag([0, 1, 0]))],
+)
+def test_only_the_free_components_of_an_oblique_cell_move_and_to_their_minimum(dofree, free, tmp_path):
+    first, last, stress = relaxed_cell(tmp_path, dofree)
+    free, slopes = np.array(free, bool), np.linalg.solve(last.T, stress) * np.linalg.norm(last[0])
+    assert np.abs(last - first)[~free].max() < 1e-7 and np.abs(last - first).max() > 0.02
+    assert np.abs(slopes[free]).max() < 0.25
+
+
+@pytest.mark.parametrize("dofree", ["ibrav", "ibrav+shape", "2Dshape"])
+def test_a_lattice_keeps_its_family_or_its_size(dofree, tmp_path):
+    first, last, stress = relaxed_cell(tmp_path, dofree, ibrav=4)
+    assert np.abs(last - first).max() > 0.01
+    if "ibrav" in dofree:
+        assert last / last[0, 0] * [1, 1, 0] == pytest.approx(first / first[0, 0] * [1, 1, 0], abs=1e-7)
+        assert (stress[0, 0] + stress[1, 1]) / 2 == pytest.approx(stress[2, 2], abs=0.3)
+    if "shape" in dofree:
+        assert np.linalg.det(last) == pytest.approx(np.linalg.det(first), rel=1e-7)
+    if "2D" in dofree:
+        assert last[2] == pytest.approx(first[2]) and stress[0, 0] == pytest.approx(stress[1, 1], abs=0.3)
