@@ -10,6 +10,7 @@ from pardft.solvers.davidson import BLOCK_BANDS, search_capacity
 from pardft.spaces.planewave.centred import BLOCK_SIZE
 
 INTERPRETER = 82e6  # Python, NumPy, MPI and HDF5
+_AUGMENTED_DATA = 20e6  # the text and tables of a few ultrasoft or PAW files
 
 
 class _Shares:
@@ -35,14 +36,23 @@ def _held_throughout(work: Workload, layout: Layout) -> float:
     bases = kpoints * (own.row * (work.forms + 1 + layout.band + 2 * work.hubbard) + 80 * work.columns + 6e3)
     fields = own.vectors * (100 + 64 * work.symmetric + work.spins * (1 + work.meta) * (90 + 16 * min(work.history, 9)))
     fields += 30 * work.padded_points / layout.ranks
-    return bases + fields + work.exchange * own.orbitals + 4 * own.slab * work.spins + 50 * work.channels * work.bands
+    tables = _AUGMENTED_DATA * work.augmented
+    return (
+        tables
+        + bases
+        + fields
+        + work.exchange * own.orbitals
+        + 4 * own.slab * work.spins
+        + 50 * work.channels * work.bands
+    )
 
 
 def solver_bytes(work: Workload, layout: Layout) -> float:
     """What the eigensolver needs for one k-point."""
     own, block = _Shares(work, layout), min(work.bands, BLOCK_BANDS)
-    search = work.starting_orbitals + (2 + 3 * (work.bands > block)) * work.bands + 2 * search_capacity(block)
-    functions = max(search, 3 * work.starting_orbitals) + 2 * block * (layout.band > 1)
+    search = work.starting_orbitals + (2 + work.augmented + 3 * (work.bands > block)) * work.bands
+    search += (2 + work.augmented) * search_capacity(block)
+    functions = max(search, (3 + work.augmented) * work.starting_orbitals) + 2 * block * (layout.band > 1)
     matrices = 40 * max(work.starting_orbitals, search_capacity(block)) ** 2 * (2 - work.real)
     return own.row * functions + own.projectors + own.transform + matrices
 

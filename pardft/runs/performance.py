@@ -118,7 +118,9 @@ def iteration_seconds(work: Workload, layout: Layout) -> dict[str, float]:
         batches, lanes = _batches(work, layout, bands)
         return batches * (0.15 + 0.85 * lanes / 16) * one_way
 
-    products = 2 * work.projectors * (n + steps * active + 12 * (1 + steps)) + (4 + 3 * (blocks > 1)) * n**2
+    products = (2 + work.augmented) * work.projectors * (n + steps * active + 12 * (1 + steps)) + (
+        4 + 3 * (blocks > 1)
+    ) * n**2
     products += steps * active * (4 * space + 2 * n * (blocks > 1)) + n * space
     cubes = (1 + (blocks > 1)) * n**3 + steps * space**3
     traffic, messages, volume = count_traffic(work, layout, effort), 0.0, 0.0

@@ -34,6 +34,7 @@ class Workload:
     meta: bool
     exchange: bool
     hubbard: int  # functions
+    augmented: bool
 
     @property
     def channels(self) -> int:
@@ -78,5 +79,6 @@ def estimate_workload(
         history=history,
         meta=model.functional.uses_kinetic,
         exchange=bool(model.functional.exact),
+        augmented=model.is_augmented,
         hubbard=sum((2 * "spdf".index(shell[-1]) + 1) * structure.species.count(label) for label, shell in shells),
     )  # fmt: skip

@@ -4,6 +4,7 @@ import re
 
 from pardft.xc.libxc import name_of
 
+# SOGGA and Wigner's correlation are left out, since pw.x's energies with them are not those of libxc.
 _ESPRESSO = {
     "lda-pz": ["lda", "sla pz", "pz"],
     "lda": ["sla pw", "pw"],
@@ -22,7 +23,6 @@ _ESPRESSO = {
     "gga_x_pw86+gga_c_pbe": ["sla pw pw86 pbc", "pw86pbe"],
     "gga_x_b86_mgc+gga_c_pbe": ["sla pw b86b pbc", "b86bpbe"],
     "gga_x_wc+gga_c_pbe": ["sla pw wcx pbc", "wc"],
-    "gga_x_sogga+gga_c_pbe": ["sla pw sox pbc", "sogga"],
     "gga_x_q2d+gga_c_q2d": ["sla pw q2dx q2dc", "q2d", "pbeq2d"],
     "gga_x_ev93+lda_c_pw": ["sla pw evx", "ev93"],
     "gga_x_optx+gga_c_lyp": ["nox lyp optx blyp", "olyp"],
@@ -36,11 +36,11 @@ _ESPRESSO = {
 # pw.x also composes functionals: Slater's exchange, a gradient correction to it, and a correlation.
 _EXCHANGE = {
     "": "lda_x", "b88": "gga_x_b88", "ggx": "gga_x_pw91", "pbx": "gga_x_pbe", "revx": "gga_x_pbe_r",
-    "psx": "gga_x_pbe_sol", "wcx": "gga_x_wc", "rw86": "gga_x_rpw86", "c09x": "gga_x_c09x", "sox": "gga_x_sogga",
+    "psx": "gga_x_pbe_sol", "wcx": "gga_x_wc", "rw86": "gga_x_rpw86", "c09x": "gga_x_c09x",
     "pw86": "gga_x_pw86", "b86b": "gga_x_b86_mgc", "evx": "gga_x_ev93", "hhnx": "gga_x_rpbe",
 }  # fmt: skip
 _CORRELATION = {
-    "": "", "pz": "lda_c_pz", "pw": "lda_c_pw", "vwn": "lda_c_vwn", "wig": "lda_c_wigner", "hl": "lda_c_hl",
+    "": "", "pz": "lda_c_pz", "pw": "lda_c_pw", "vwn": "lda_c_vwn", "hl": "lda_c_hl",
     "gl": "lda_c_gl", "p86 pz": "gga_c_p86", "ggc pw": "gga_c_pw91", "pbc pw": "gga_c_pbe", "psc pw": "gga_c_pbe_sol",
     "blyp lyp": "gga_c_lyp",
 }  # fmt: skip

@@ -1,0 +1,150 @@
+"""Ultrasoft and PAW data in whole runs. `bench/augmented.py` prints the values of other codes that stand here."""
+
+import re
+
+import numpy as np
+import pytest
+from ase.io.cube import read_cube_data
+from support import FCC, cut_off, need, some_layouts, task
+
+from pardft import InputError, run
+from pardft.parallel.comm import Comm
+from pardft.pseudo.read import parse_pseudopotential
+from pardft.text import read_text
+from pardft.xc import libxc
+
+GPA = 160.21766
+WATER = "ibrav=1, A=5", "O 0 0 0\nH 0.16 0.01 0.12\nH -0.15 0 0.11", "gamma"
+SILICON = "ibrav=2, A=5.4", "Si 0 0 0\nSi 0.26 0.25 0.24", "automatic\n2 2 2 1 1 1"
+COPPER = "ibrav=2, A=3.6", "Cu 0 0 0", "automatic\n6 6 6 0 0 0"
+IN_WATER = "ecutwfc=20, ecutrho=160, input_dft='pbe'"
+SAMPLES = ["gbrv/h_pbe_v1.4.uspp.F.UPF", "qe-tests/H.pbe-kjpaw.UPF", "qe-tests/O.pz-van_ak.UPF", "qe-tests/H_US.van"]
+SAMPLES += ["paw-xml/Si.xml"]
+
+
+@pytest.fixture
+def datasets(shared):
+    return shared / "datasets"
+
+
+@pytest.fixture
+def diamond(datasets):
+    """PAW carbon beside ultrasoft silicon, at cutoffs far too low for anything but consistency."""
+    files = {"C": datasets / "qe-tests" / "C.pbe-n-kjpaw_psl.0.1.UPF", "Si": datasets / "gbrv" / "si_pbe_v1.uspp.F.UPF"}
+    table = {
+        "structure": {
+            "cell": (0.8 * np.array(FCC)).tolist(),
+            "species": ["Si", "C"],
+            "fractional_positions": [[0, 0, 0], [0.26] * 3],
+        },
+        "basis": {"cutoff": "9 Ha", "density_cutoff": "60 Ha"},
+        "kpoints": {"grid": [2, 2, 2]},
+        "occupations": {"smearing": "none"},
+    }
+    return lambda folder, *more, run=task, **changes: run(
+        folder, table, *more, pseudopotentials__files={name: str(path) for name, path in files.items()}, **changes
+    )
+
+
+@pytest.mark.parametrize(
+    ("crystal", "files", "system", "energy"),
+    [
+        (WATER, "O_US.van H_US.van", IN_WATER, -466.927301),
+        (WATER, "O.pz-van_ak.UPF H.pz-vbc.UPF", IN_WATER, -468.102600),
+        (WATER, "O.pbe-kjpaw.UPF H_US.van", IN_WATER, -596.633608),
+        (COPPER, "Cu.pz-d-rrkjus.UPF", "ecutwfc=25, ecutrho=200, occupations='tetrahedra_opt'", -1195.099084),
+        (SILICON, "Si.pz-vbc.UPF", "ecutwfc=12, input_dft='bp'", -215.785754),
+        (SILICON, "Si.pz-vbc.UPF", "ecutwfc=12, input_dft='sla+pw+c09x'", -215.8706),
+        (SILICON, "Si.pz-vbc.UPF", "ecutwfc=12, input_dft='XC-000I-000I-118L-130L-000I-000I'", -214.906426),
+    ],
+    ids=["van", "upf1", "mixed", "tetrahedra_opt", "bp", "composed", "numbered"],
+)
+def test_the_energy_of_pw_x(crystal, files, system, energy, datasets, tmp_path):
+    need(libxc.library() or crystal is not SILICON, "libxc")
+    lattice, atoms, kpoints = crystal
+    species = "".join(f"{re.split('[._]', file)[0]} 1 {file}\n" for file in files.split())
+    (tmp_path / "in").write_text(
+        f"&control\n pseudo_dir='{datasets}/qe-tests'\n/\n&system\n {lattice}, nat={len(atoms.splitlines())}, "
+        f"ntyp={len(files.split())}, {system}\n/\nATOMIC_SPECIES\n{species}ATOMIC_POSITIONS crystal\n{atoms}\n"
+        f"K_POINTS {kpoints}\n"
+    )
+    found = run(tmp_path / "in", output=tmp_path / "out", quiet=True)["free_energy"]
+    assert found == pytest.approx(energy, abs=5e-4 * len(atoms.splitlines()))
+
+
+def test_paw_xml_has_the_force_and_stress_of_abinit(datasets, tmp_path):
+    table = {
+        "structure": {"cell": FCC, "species": ["Si"] * 2, "fractional_positions": [[0, 0, 0], [0.26] * 3]},
+        "basis": {"cutoff": "12 Ha", "density_cutoff": "120 Ha"},
+        "kpoints": {"grid": [3, 3, 3], "shift": [0, 0, 0]},
+        "occupations": {"smearing": "gaussian", "width": "0.02 Ha"},
+        "output": {"fields": ["density", "all-electron-density"]},
+    }
+    found = task(tmp_path, table, pseudopotentials__directory=datasets / "paw-xml")
+    assert found["forces"][0][0] == pytest.approx(0.52337, abs=1e-3)
+    assert GPA * found["stress"][0][0] == pytest.approx(-3.806, abs=0.06)
+    smooth, true = (read_cube_data(tmp_path / f"{name}.cube")[0] for name in ("density", "all-electron-density"))
+    # The free atom has 1800 electrons/bohr³ at its nucleus without relativity, and the void has no core.
+    assert 1700 < true[0, 0, 0] < 3000 and true.flat[smooth.argmin()] > 0
+    assert true[tuple(np.array(true.shape) * 5 // 8)] == pytest.approx(smooth[tuple(np.array(true.shape) * 5 // 8)])
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("layout", some_layouts(), ids=str)
+def test_a_run_is_cut_off_and_goes_on_with_the_answer_of_no_symmetry(layout, diamond, common_path):
+    world, changes = Comm.world(), {"scf__tolerance": 1e-9, "hubbard__u": {"C": 2}}
+    plain = diamond(common_path / "plain", world, symmetry__enabled=False, **changes)
+    diamond(common_path, lambda job: job.solution.state.iteration == 3, world, layout, run=cut_off, **changes)
+    cut = diamond(common_path, world, layout, restart=True, **changes)
+    assert cut["scf_iterations"] <= plain["scf_iterations"] + 1
+    for key, margin in {"free_energy": 1e-4, "forces": 2e-3, "stress": 1e-4}.items():
+        assert np.array(cut[key]) == pytest.approx(np.array(plain[key]), abs=margin), key
+
+
+def test_perturbation_theory_meets_displacements(diamond, tmp_path):
+    perturbed, displaced = (
+        diamond(tmp_path / method, task="phonons", phonons={"qpoints": [[0, 0, 0]], "method": method})["phonons"]
+        for method in ("perturbation", "displacements")
+    )
+    assert np.array(perturbed["frequencies"]) == pytest.approx(np.array(displaced["frequencies"]), abs=1.5)
+
+
+def test_dynamics_conserves_the_energy(diamond, tmp_path):
+    md = diamond(tmp_path, task="md", md={"steps": 4, "time_step": "0.5 fs"}, kpoints__grid=[1, 1, 1])["md"]
+    assert np.ptp(md["conserved_energies"]) < 0.01 * np.ptp(md["kinetic_energies"])
+
+
+def test_bands_meet_the_levels_and_projections_count_the_electrons(diamond, tmp_path):
+    ground = diamond(tmp_path / "scf")
+    bands = diamond(tmp_path / "bands", task="bands", bands__points=ground["kpoints"])
+    assert np.array(bands["eigenvalues"])[..., :4] == pytest.approx(np.array(ground["eigenvalues"]), abs=2e-3)
+    assert 0 < diamond(tmp_path / "dos", task="dos", dos__grid=[2, 2, 2])["lowdin"]["spilling"] < 0.03
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"xc": "pbe0"}, "library"),
+        ({"xc": "r2scan"}, "library|libxc"),
+        ({"output__fields": ["all-electron-density"]}, "needs PAW data for Si"),
+    ],
+)
+def test_what_augmented_data_does_not_cover_is_refused(changes, message, diamond, tmp_path):
+    with pytest.raises(InputError, match=message):
+        diamond(tmp_path, **changes)
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_truncated_or_damaged_file_is_refused_and_never_crashes(name, datasets):
+    text, rng = read_text(datasets / name), np.random.default_rng(1)
+    for end in np.linspace(0.05, 0.9, 6) * len(text):
+        with pytest.raises(InputError):
+            parse_pseudopotential(text[: int(end)], "file")
+    marks = [match.span() for match in re.finditer(r'(?<==")[^"]*|(?<=\n) *\d+(?= )', text)]
+    for first, last in rng.choice(marks, 25):
+        try:
+            pseudo = parse_pseudopotential(text[:first] + rng.choice(["", "0", "-1", "99", "x"]) + text[last:], "file")
+        except InputError as error:
+            assert str(error).startswith("file: ")
+        else:
+            assert np.isfinite(pseudo.local).all()
