@@ -15,6 +15,7 @@ from pardft.timing import timed
 _SPIN_ENHANCEMENT = 1.3  # exchange amplifies a change of the magnetisation
 _REGULARIZATION = 1e-5  # of the least squares, whose products are in single precision
 _UPHILL = -0.2  # the cosine between a step and the residual below which the step is turned round
+_LARGE_RESIDUAL = 0.015  # hartree an electron, as where charge moves between the ions of an oxide
 _FULLY_POLARIZED = 1 - 1e-7  # the moment over the electrons, but for single-precision rounding
 
 
@@ -76,7 +77,7 @@ class Mixer:
     @timed("mixing")
     def mix(self, density: Density, output: Density, ldos: Field | None) -> Density:
         """The next input. `ldos` is the local density of states at the Fermi level, if there is any."""
-        iterate = np.array([density.packed, output.packed])
+        iterate, is_first = np.array([density.packed, output.packed]), self.last is None and not self.steps
         current, residual = iterate
         residual -= current
         density.unpacked(residual).field.scalar[self.grid.origin] = 0  # the number of electrons is not to drift
@@ -90,7 +91,7 @@ class Mixer:
             charge[:] = self._screening(charge, density.field, ldos)
             for component in magnetization:
                 component *= _SPIN_ENHANCEMENT
-        step *= self.damping
+        step *= self.damping / (2 if is_first and self._is_far(residual, output) else 1)
         # A step against the residual leads up to a saddle, as on a shoulder of a magnet's energy. Go down instead.
         if self._points_uphill(step + towards_best, residual):
             towards_best = -towards_best
@@ -103,6 +104,11 @@ class Mixer:
         """All scalar products of some packed densities under the metric."""
         weighted = [self._metric * vector for vector in vectors]
         return self.grid.comm.sum(np.array([[np.vdot(a, b).real for b in weighted] for a in vectors]))
+
+    def _is_far(self, residual: Array, output: Density) -> bool:
+        """Whether a whole step, with nothing but the model of the screening to go by, may overshoot."""
+        is_far = self._products(residual)[0, 0] > _LARGE_RESIDUAL * output.field.integrals()[0]
+        return self.grid.comm.broadcast(bool(is_far))
 
     def _points_uphill(self, step: Array, residual: Array) -> bool:
         products = self._products(step, residual)

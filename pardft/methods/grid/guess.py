@@ -1,7 +1,6 @@
 """Where the self-consistent field starts: overlapping atoms."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -52,12 +51,12 @@ def rebonded(problem: KohnSham, old: Structure, stored: Density, same_state: boo
     `same_state`; otherwise the model's starting moments and the free atoms' shells decide.
     """
     system, model, grid = problem.system, problem.model, problem.space.grid
-    rows = stored.field.coefficients * old.volume / model.structure.volume
-    old_places = replace(model.structure, positions=old.fractional @ model.structure.cell)
-    old_atoms = Superposition(grid.moved(old_places), system.atoms.functions).field()
-    density = atomic_density(system).coefficients
+    # The bonds stretch with the cell, but the atoms do not: they are taken out as they were in the old one.
+    old_grid, dilution = grid.moved(old), old.volume / model.structure.volume
+    rows, old_atoms = dilution * stored.field.coefficients, Superposition(old_grid, system.atoms.functions).field()
+    density, known = atomic_density(system).coefficients, (rows[0] != 0) & (old_grid.norms <= grid.radius)
     charged_alike = Field(grid, rows).integrals()[0] / old_atoms.integrals()[0]  # so that the bonds are neutral
-    density[0] += (rows[0] - charged_alike * old_atoms.scalar) * (rows[0] != 0)
+    density[0] += np.where(known, rows[0] - charged_alike * dilution * old_atoms.scalar, 0)
     parts = {}
     if same_state and len(rows) == len(density):
         density[1:] = rows[1:]

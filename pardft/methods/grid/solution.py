@@ -16,6 +16,7 @@ from pardft.methods.grid.guess import atomic_density, rebonded, with_electron_co
 from pardft.methods.grid.hybrid import hybrid_field
 from pardft.methods.grid.problem import KohnSham
 from pardft.methods.grid.terms.exchange import ExactExchange
+from pardft.methods.grid.warmup import warmed_up
 from pardft.methods.grid.wavefunctions import GridMethod, Wavefunctions
 from pardft.parallel.stop import StopRequest
 from pardft.scf.loop import self_consistent_field
@@ -38,6 +39,7 @@ class Solution:
     def __init__(self, problem: KohnSham, mixer: Mixer) -> None:
         self.problem, self.mixer = problem, mixer
         self.state = State(_of_atoms(problem), problem.system.discretization.bands)
+        self._from_atoms: State | None = self.state
         self.orbitals = Wavefunctions()
         self._past: list[Snapshot] = []
 
@@ -60,6 +62,9 @@ class Solution:
     def iterate(self, tolerance: float, stop: StopRequest | None = None) -> Iterator[State]:
         """Yield the new `state` after each iteration, until the energy is within `tolerance` or a stop is requested."""
         method, exchange = GridMethod(self.problem, self.orbitals), self.problem.find(ExactExchange)
+        if self.state is self._from_atoms:
+            self.state = warmed_up(self.problem, self.state, self.mixer, stop)
+        self._from_atoms = None
         if exchange:
             states = hybrid_field(method, exchange, self.state, self.mixer, tolerance, stop)
         else:

@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from pardft.arrays import Array
+from pardft.crystal.kpoints import KPoints
 from pardft.crystal.structure import Structure
 from pardft.fields.grid import Grid
 from pardft.fields.superposition import Spherical, Superposition
@@ -46,6 +47,11 @@ class System:
     def moved(self, structure: Structure) -> "System":
         """The same plane waves for other positions or a slightly strained cell, which must have the same symmetry."""
         return replace(self, model=replace(self.model, structure=structure), space=self.space.moved(structure))
+
+    def sampled_at(self, kpoints: KPoints) -> "System":
+        """With other irreducible k-points."""
+        discretization = replace(self.discretization, kpoints=kpoints, k_grid=None)
+        return replace(self, discretization=discretization, space=self.space.sampled_at(kpoints))
 
     @property
     def grid(self) -> Grid:

@@ -48,13 +48,21 @@ class PlaneWaves:
     """
 
     def __init__(self, grid: Grid, cutoff: float, kpoints: KPoints, symmetry: Symmetry, spin: Spin) -> None:
-        self.grid, self.cutoff, self.kpoints, self.symmetry, self.spin = grid, cutoff, kpoints, symmetry, spin
-        self.ranks = ranks = grid.ranks
+        self.grid, self.cutoff, self.symmetry, self.spin, self.ranks = grid, cutoff, symmetry, spin, grid.ranks
         self.smooth = grid.coarse(2 * np.sqrt(2 * cutoff))
         self._symmetrize = Symmetrizer(grid, symmetry)
-        channels = deal_channels(len(kpoints), spin.channels, ranks.layout.k, ranks.pool_index)
+        self._sample(kpoints)
+
+    def _sample(self, kpoints: KPoints) -> None:
+        self.kpoints = kpoints
+        channels = deal_channels(len(kpoints), self.spin.channels, self.ranks.layout.k, self.ranks.pool_index)
         at_k = {k: self.basis_at(kpoints.points[k], kpoints.is_gamma) for k in {channel.k for channel in channels}}
         self.bases = {channel: at_k[channel.k] for channel in channels}
+
+    def sampled_at(self, kpoints: KPoints) -> "PlaneWaves":
+        space = copy(self)
+        space._sample(kpoints)
+        return space
 
     def moved(self, structure: Structure) -> "PlaneWaves":
         """The same Miller indices for other positions or a slightly strained cell, of the same symmetry."""
