@@ -129,7 +129,9 @@ class BasisKeys:
 
 @dataclass(frozen=True)
 class KPointKeys:
-    grid: tuple[int, ...] | None = key(v.GRID, None, "A uniform grid; else set by `precision`.")
+    grid: tuple[int, ...] | None = key(
+        v.GRID, None, "A uniform grid; else set by `precision`, with one point across 10 Å of vacuum."
+    )
     shift: tuple[float, ...] = key(v.list_of(v.SHIFT, 3), [0, 0, 0], "The grid's distance from Gamma.")
     points: Array | None = key(v.POINTS, None, "A list in reciprocal lattice vectors, instead.")
     weights: Array | None = key(_NUMBERS, None, "Of the listed points, on any scale; else equal.")

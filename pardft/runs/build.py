@@ -44,6 +44,7 @@ PRECISIONS = {
 }
 _MOLECULE_WIDTH = 0.02 * EV
 _LEAST_VACUUM = 7 * ANGSTROM
+_DECOUPLED = 9.99 * ANGSTROM  # of vacuum, across which k-points change a sheet of aluminium by 1.5 meV an atom
 _LEAST_LIKELY_CUTOFF = 125 * EV  # a bare number below it is more likely one of rydbergs or hartrees
 _USUAL_SOFT_CUTOFF = 20.0  # hartree, for ultrasoft files that suggest none; GBRV's are made for it
 _OF_THE_SUGGESTED = {"fast": 0.8, "normal": 1.0, "precise": 1.3}
@@ -248,6 +249,12 @@ def build_model(source: Source, settings: Settings, needs: Needs) -> Model:
     return model
 
 
+def usual_kgrid(settings: Settings, structure: Structure) -> tuple[int, ...]:
+    """By its spacing alone."""
+    grid = grid_for_spacing(structure, PRECISIONS[settings.precision].k_spacing)
+    return tuple(n + n % 2 * (n > 1) for n in grid) if settings.occupations.smearing == QUADRATIC else grid
+
+
 def build_kpoints(source: Source, settings: Settings, structure: Structure) -> KPoints:
     """All points, before symmetry."""
     keys = settings.kpoints
@@ -262,10 +269,12 @@ def build_kpoints(source: Source, settings: Settings, structure: Structure) -> K
         return KPoints(keys.points, weights / weights.sum())
     grid = keys.grid
     if grid is None:
-        grid = grid_for_spacing(structure, PRECISIONS[settings.precision].k_spacing)
-        if settings.occupations.smearing == QUADRATIC:
-            grid = tuple(n + n % 2 * (n > 1) for n in grid)
-        source.notes.append(f"chose the k-grid {list(grid)} for precision = {settings.precision}")
+        spaced = usual_kgrid(settings, structure)
+        grid = tuple(1 if structure.vacuum(axis)[1] > _DECOUPLED else n for axis, n in enumerate(spaced))
+        if max(grid) == 1 and settings.occupations.smearing in METHODS:
+            grid = spaced
+        across = ", with one point across the vacuum" * (grid != spaced)
+        source.notes.append(f"chose the k-grid {list(grid)} for precision = {settings.precision}{across}")
     if prod(grid) > MOST_KPOINTS:
         raise InputError(
             f"{source.where('kpoints.grid')}: {prod(grid):.3g} k-points would need at least {prod(grid) / 1e6:.3g} GB "

@@ -16,6 +16,7 @@ from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout
 from pardft.registry import GROUND_STATE
 from pardft.runs import earlier
+from pardft.runs.build import usual_kgrid
 from pardft.runs.identity import differences, has_the_pseudopotentials
 from pardft.runs.plan import Machine, Plan, completes_kpoints, lasting_choices, make_plan
 from pardft.runs.task import task_of
@@ -112,6 +113,17 @@ class _Planner:
             )
         return begun
 
+    def across_the_vacuum(self, plan: Plan, stored: Table) -> Plan | None:
+        """Runs of format 1 had k-points across a vacuum too. If the stored one did, the plan that keeps them."""
+        keys, grid = plan.settings.kpoints, usual_kgrid(plan.settings, plan.model.structure)
+        if keys.grid or keys.points is not None or grid == plan.kpoints.grid:
+            return None
+        begun = self.changed(plan, {"kpoints.grid": list(grid)})
+        if "k-points" in differences(self.for_its_task(begun).identity, stored):
+            return None
+        plan.source.notes.append(f"this run was begun on the k-grid {list(grid)}, and keeps it")
+        return begun
+
     def _of_format_1(self, plan: Plan) -> Table:
         """The choices of checkpoints that do not record theirs."""
         shape = self.changed(plan, {}, fit_centrings=False).discretization.shape
@@ -135,6 +147,8 @@ def start_of(source: Source, options: Options, output: OutputFolder, world: Comm
 
     summary = world.decide(lambda: stored_summary(path)) if options.dry_run else verified_summary(path, world)
     stored = summary["identity"]
+    if own and (begun := planner.across_the_vacuum(given, stored)):
+        given, plan = begun, planner.for_its_task(begun)
     earlier_source = world.decide(lambda: stored_source(path))
     same_data = world.decide(lambda: has_the_pseudopotentials(plan.model, earlier_source.pseudo_files))
     unseen = [] if same_data else ["pseudopotentials"]

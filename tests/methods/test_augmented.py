@@ -102,11 +102,23 @@ def test_a_run_is_cut_off_and_goes_on_with_the_answer_of_no_symmetry(layout, dia
 
 
 def test_perturbation_theory_meets_displacements(diamond, tmp_path):
+    keys = {"task": "phonons", "structure__fractional_positions": [[0, 0, 0], [0.25] * 3]}
     perturbed, displaced = (
-        diamond(tmp_path / method, task="phonons", phonons={"qpoints": [[0, 0, 0]], "method": method})["phonons"]
+        diamond(tmp_path / method, phonons={"qpoints": [[0, 0, 0]], "method": method}, **keys)["phonons"]
         for method in ("perturbation", "displacements")
     )
     assert np.array(perturbed["frequencies"]) == pytest.approx(np.array(displaced["frequencies"]), abs=1.5)
+
+
+def test_the_response_to_a_field_is_that_of_ph_x_and_of_the_optics(diamond, tmp_path):
+    """The values are those of ph.x 6.7, with neutral Born charges."""
+    keys = {"basis__cutoff": "12 Ha", "structure__fractional_positions": [[0, 0, 0], [0.25] * 3]}
+    field = {"task": "phonons", "phonons__qpoints": [[0, 0, 0]]}
+    found = diamond(tmp_path / "field", kpoints__shift=[0.5] * 3, **field, **keys)["phonons"]
+    assert found["dielectric_tensor"][0][0] == pytest.approx(9.4768, abs=3e-3)
+    assert found["born_charges"][0][0][0] == pytest.approx(2.8030, abs=2e-3)
+    optics = diamond(tmp_path, task="optics", optics={"grid": [3] * 3, "bands": 60}, kpoints__grid=[3] * 3, **keys)
+    assert optics["optics"]["static_dielectric_tensor"][0][0] == pytest.approx(12.6184, abs=0.02)  # with lnoloc
 
 
 def test_dynamics_conserves_the_energy(diamond, tmp_path):

@@ -9,7 +9,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
-from support import DATA, need, some_layouts
+from support import DATA, need, some_layouts, task
 
 from pardft import run
 from pardft.parallel.comm import Comm
@@ -53,3 +53,12 @@ def test_a_released_checkpoint_goes_on(path, tmp_path):
 @pytest.mark.parametrize("name", ["meta-gga", "phonons"])
 def test_it_goes_on_with_other_ranks(name, layout, common_path):
     check(DATA / "format-1" / f"{name}.h5", common_path, Comm.world(), layout)
+
+
+def test_a_vacuum_has_one_k_point_unless_the_run_was_begun_with_more(tmp_path):
+    slab = {"cell": [[12, 0, 0], [0, 2.9, 0], [0, 0, 2.9]], "species": ["Al"], "positions": [[0, 0, 0]]}
+    table = {"structure": slab, "basis": {"cutoff": "5 Ha"}, "precision": "fast", "xc": "lda"}
+    new, old = task(tmp_path / "new", table), task(tmp_path / "old", table, kpoints__grid=[2, 8, 8])
+    assert not np.array(new["kpoints"])[:, 0].any()
+    assert new["free_energy"] == pytest.approx(old["free_energy"], abs=1e-3)
+    assert task(tmp_path / "old", table, restart=True)["kpoints"] == old["kpoints"]

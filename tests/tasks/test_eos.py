@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from ase.eos import EquationOfState
-from support import ALUMINIUM, cut_off, pardft, results_in, write_toml
+from support import ALUMINIUM, WATER, Case, cut_off, pardft, results_in, source_of, write_toml
 
 from pardft.analysis.eos import Minimum, birch_murnaghan, fit_birch_murnaghan, fit_murnaghan, murnaghan
+from pardft.parallel.comm import Comm
 
 VOLUMES, TRUE = np.linspace(90, 115, 7), Minimum(-4.0, 101.0, 0.003, 4.7)
 SCAN = ALUMINIUM | {"task": "eos", "basis": {"cutoff": "14 Ha"}, "eos": {"volumes": [0.9, 0.95, 1, 1.05, 1.1]}}
@@ -49,3 +52,15 @@ def test_a_scan_far_from_the_minimum_says_so(tmp_path):
     assert (
         done.returncode == 3 and "larger cell" in done.stdout and "volume_per_atom" not in results_in(tmp_path)["eos"]
     )
+
+
+def test_a_later_volume_starts_from_its_own_atoms_and_the_stretched_bonds():
+    first = Case(source_of(WATER, basis__cutoff="20 Ha")).iterate(9, 1e-8)
+    larger = first.plan.model.scaled(1.03)
+    follower = replace(first.plan, model=larger).solution(Comm())
+    fresh = next(replace(first.plan, model=larger).solution(Comm()).iterate(1e-8)).error
+    follower.take_over(first.solution)
+    assert next(follower.iterate(1e-8)).error < fresh / 200
+    far = replace(first.plan, model=first.plan.model.scaled(0.8)).solution(Comm())
+    follower.take_over(far)  # whose wave vectors lie beyond the atoms' tables
+    assert follower.state.density.field.integrals()[0] == pytest.approx(8)

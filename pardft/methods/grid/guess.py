@@ -53,8 +53,10 @@ def rebonded(problem: KohnSham, old: Structure, stored: Density, same_state: boo
     system, model, grid = problem.system, problem.model, problem.space.grid
     # The bonds stretch with the cell, but the atoms do not: they are taken out as they were in the old one.
     old_grid, dilution = grid.moved(old), old.volume / model.structure.volume
-    rows, old_atoms = dilution * stored.field.coefficients, Superposition(old_grid, system.atoms.functions).field()
-    density, known = atomic_density(system).coefficients, (rows[0] != 0) & (old_grid.norms <= grid.radius)
+    rows, density = dilution * stored.field.coefficients, atomic_density(system).coefficients
+    known = (rows[0] != 0) & (old_grid.norms <= grid.radius)
+    old_grid.norms = np.minimum(old_grid.norms, grid.radius)  # where the atoms' tables end
+    old_atoms = Superposition(old_grid, system.atoms.functions).field()
     charged_alike = Field(grid, rows).integrals()[0] / old_atoms.integrals()[0]  # so that the bonds are neutral
     density[0] += np.where(known, rows[0] - charged_alike * dilution * old_atoms.scalar, 0)
     parts = {}
