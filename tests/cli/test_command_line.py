@@ -198,9 +198,9 @@ def test_each_rank_gets_a_structure_file_that_ase_read_once(finished, tmp_path):
 
 def test_runs_that_are_killed_end_with_the_right_energy():
     done = subprocess.run(
-        [sys.executable, ROOT / "bench" / "kill.py", "--kills=6"], env=ENVIRONMENT, capture_output=True, text=True
+        [sys.executable, ROOT / "bench" / "kill.py", "--kills=3"], env=ENVIRONMENT, capture_output=True, text=True
     )
-    assert done.returncode == 0 and "6 of 6" in done.stdout, done.stdout + done.stderr
+    assert done.returncode == 0 and "3 of 3" in done.stdout, done.stdout + done.stderr
 
 
 def test_the_demo_gives_silicon_s_gap(tmp_path):

@@ -108,7 +108,7 @@ def test_every_description_of_a_crystal_has_the_same_results(name, tmp_path):
     found = {"another cell, origin and order": outcome(name, tmp_path / "other", other)}
     if name != "xrd":
         without = plain | {"symmetry": {"enabled": False}}
-        steps = random.integers(*{"scf": (2, 5), "bands": (7, 10)}.get(name, (10, 14)))
+        steps = random.integers(*{"scf": (2, 5), "bands": (7, 10), "vc-relax": (7, 9)}.get(name, (10, 14)))
         cut_off(tmp_path / "cut", without, lambda job: job.steps >= steps)
         found["no symmetry, and a restart"] = outcome(name, tmp_path / "cut", without, restart=True)
     for what, values in found.items():
