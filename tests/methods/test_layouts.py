@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from support import MAGNET, SILICON, WATER, layouts, solve
+from support import ALUMINIUM, MAGNET, SILICON, WATER, layouts, solve, some_layouts
 
 from pardft.errors import InputError
 from pardft.parallel.comm import Comm
@@ -59,3 +59,14 @@ def test_a_fault_of_the_deciding_rank_reaches_all():
 
     with pytest.raises(InputError, match="on the root"):
         Comm.world().decide(fail)
+
+
+@pytest.mark.parametrize("layout", some_layouts(), ids=str)
+def test_a_start_on_a_coarse_k_grid_saves_iterations_and_changes_nothing(layout, monkeypatch):
+    def metal():
+        return solve(ALUMINIUM, Comm.world(), layout, 1e-11, kpoints__grid=[8, 8, 8], basis__cutoff="4 Ha")
+
+    warm = metal()
+    monkeypatch.setattr("pardft.methods.grid.warmup._LARGEST_SHARE", 0)
+    cold = metal()
+    assert warm.energy == pytest.approx(cold.energy, abs=1e-9) and warm.state.iteration < cold.state.iteration
