@@ -6,7 +6,7 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.errors import InputError
-from pardft.kernels.native import NativeKernels, address_of, usable_variants
+from pardft.kernels.native import NativeKernels, address, usable_variants
 from pardft.kernels.twins import NumpyKernels
 
 
@@ -21,7 +21,7 @@ def _choose() -> NumpyKernels:
 def empty_buffer(places: int, lanes: int, dtype: np.dtype) -> Array:
     """An array (places, lanes) aligned for the widest vectors."""
     memory = np.empty(places * lanes * dtype.itemsize + 64, np.uint8)
-    return np.ndarray((places, lanes), dtype, memory, -address_of(memory) % 64)
+    return np.ndarray((places, lanes), dtype, memory, -address(memory) % 64)
 
 
 def zero_buffer(like: Array) -> Array:

@@ -53,17 +53,13 @@ def usable_variants() -> list[str]:
     return [name for name, size in _VECTOR_BYTES.items() if size <= widest and _library(name)]
 
 
-def address_of(array: Array) -> int:
+def address(array: Array | None, dtype: DTypeLike | None = None) -> int:
     """Refuses an array that is not contiguous. This way is ten times as fast as `array.ctypes`."""
-    return addressof(c_char.from_buffer(array)) if array.size else 0  # type: ignore[arg-type]
-
-
-def _address(array: Array | None, dtype: DTypeLike | None = None) -> int:
     if array is None:
         return 0
     if dtype is not None and array.dtype != dtype:
         raise TypeError(f"a kernel needs an array of {np.dtype(dtype)}")
-    return address_of(array)
+    return addressof(c_char.from_buffer(array)) if array.size else 0  # type: ignore[arg-type]
 
 
 def _lanes(buffer: Array) -> tuple[bool, int]:
@@ -98,7 +94,7 @@ class NativeKernels(NumpyKernels):
 
     def to_columns(self, geometry: Geometry, coefficients: Array, buffer: Array) -> None:
         self.library.to_columns(
-            *_format(geometry, buffer), len(coefficients), _address(coefficients, buffer.dtype), _address(buffer)
+            *_format(geometry, buffer), len(coefficients), address(coefficients, buffer.dtype), address(buffer)
         )
 
     def from_columns(
@@ -107,30 +103,28 @@ class NativeKernels(NumpyKernels):
         self.library.from_columns(
             *_format(geometry, buffer),
             len(coefficients),
-            _address(buffer),
-            _address(diagonal, buffer.real.dtype),
-            _address(coefficients, buffer.dtype),
-            _address(result, buffer.dtype),
+            address(buffer),
+            address(diagonal, buffer.real.dtype),
+            address(coefficients, buffer.dtype),
+            address(result, buffer.dtype),
         )
 
     def multiply_planes(self, geometry: Geometry, buffer: Array, potential: Array) -> None:
-        self.library.multiply_planes(
-            *_format(geometry, buffer), _address(buffer), _address(potential, buffer.real.dtype)
-        )
+        self.library.multiply_planes(*_format(geometry, buffer), address(buffer), address(potential, buffer.real.dtype))
 
     def add_density(self, geometry: Geometry, buffer: Array, weights: Array, density: Array) -> None:
         weights = np.array(weights, float, order="C")
         sets, bands = weights.shape
         self.library.add_density(
-            *_format(geometry, buffer), bands, sets, _address(buffer), _address(weights), _address(density, float)
+            *_format(geometry, buffer), bands, sets, address(buffer), address(weights), address(density, float)
         )
 
     def to_points(self, geometry: Geometry, buffer: Array, factor: Array | None, points: Array) -> None:
-        addresses = (_address(array, buffer.dtype) for array in (buffer, factor, points))
+        addresses = (address(array, buffer.dtype) for array in (buffer, factor, points))
         self.library.to_points(*_format(geometry, buffer), *addresses)
 
     def from_points(self, geometry: Geometry, points: Array, factor: Array | None, buffer: Array) -> None:
-        addresses = (_address(array, buffer.dtype) for array in (points, factor, buffer))
+        addresses = (address(array, buffer.dtype) for array in (points, factor, buffer))
         self.library.from_points(*_format(geometry, buffer), *addresses)
 
     def split_lanes(self, points: Array) -> Array:
@@ -140,37 +134,35 @@ class NativeKernels(NumpyKernels):
 
     def convolve_columns(self, buffer: Array, spectrum: Array) -> None:
         width, nz = spectrum.shape
-        self.library.convolve_columns(
-            *_lanes(buffer), nz, width, _address(buffer), _address(spectrum, buffer.real.dtype)
-        )
+        self.library.convolve_columns(*_lanes(buffer), nz, width, address(buffer), address(spectrum, buffer.real.dtype))
 
     def add_power(self, buffer: Array, weight: float, power: Array) -> None:
         width, nz = power.shape
-        self.library.add_power(*_lanes(buffer), nz, width, _address(buffer), weight, _address(power, float))
+        self.library.add_power(*_lanes(buffer), nz, width, address(buffer), weight, address(power, float))
 
     def add_products(self, left: Array, right: Array, sums: Array) -> None:
         self.library.add_products(
-            *_lanes(left), len(left), _address(left), _address(right, left.dtype), _address(sums, complex)
+            *_lanes(left), len(left), address(left), address(right, left.dtype), address(sums, complex)
         )
 
     def transform_columns(self, columns: Array, out: bool) -> None:
-        self.library.transform_columns(*columns.shape, out, _address(columns, complex))
+        self.library.transform_columns(*columns.shape, out, address(columns, complex))
 
     def planes_to_real(self, geometry: Geometry, buffer: Array) -> Array:
         values = np.empty((geometry.planes, geometry.ny, geometry.nx))
-        self.library.planes_to_real(geometry.pointer, _address(buffer, complex), _address(values))
+        self.library.planes_to_real(geometry.pointer, address(buffer, complex), address(values))
         return values
 
     def planes_to_fourier(self, geometry: Geometry, values: Array) -> Array:
         buffer = np.empty(geometry.planes * geometry.all_columns, complex)
-        self.library.planes_to_fourier(geometry.pointer, _address(values, float), _address(buffer))
+        self.library.planes_to_fourier(geometry.pointer, address(values, float), address(buffer))
         return buffer
 
     def inner_products(self, left: Array, right: Array) -> Array:
         if not _is_narrow(left, len(right)):
             return super().inner_products(left, right)
         result = np.empty((len(left), len(right)), left.dtype)
-        addresses = (_address(array, left.dtype) for array in (left, right, result))
+        addresses = (address(array, left.dtype) for array in (left, right, result))
         self.library.inner_products(*result.shape, left[0].nbytes // 4, left.itemsize == 8, *addresses)
         return result
 
@@ -178,7 +170,7 @@ class NativeKernels(NumpyKernels):
         if not _is_narrow(rows, len(out)):
             return super().combine(rows, matrix, out, add)
         assert matrix.shape == (len(rows), len(out)) and rows.shape[1] == out.shape[1]
-        addresses = (_address(array, rows.dtype) for array in (rows, matrix, out))
+        addresses = (address(array, rows.dtype) for array in (rows, matrix, out))
         self.library.combine(*matrix.shape, rows[0].nbytes // 4, rows.itemsize == 8, add, *addresses)
 
     def precondition(self, residuals: Array, kinetic: Array, band_kinetic: Array) -> Array:
@@ -186,10 +178,10 @@ class NativeKernels(NumpyKernels):
         self.library.precondition(
             len(residuals),
             len(kinetic),
-            _address(residuals, np.complex64),
-            _address(kinetic, np.float32),
-            _address(band_kinetic, float),
-            _address(errors),
+            address(residuals, np.complex64),
+            address(kinetic, np.float32),
+            address(band_kinetic, float),
+            address(errors),
         )
         return errors
 
@@ -197,26 +189,26 @@ class NativeKernels(NumpyKernels):
         if matrix.dtype != complex or not 0 < count <= len(matrix) <= _SMALL:
             return super().eigenpairs(matrix, count)
         matrix, values, vectors = np.ascontiguousarray(matrix), np.empty(count), np.empty((len(matrix), count), complex)
-        self.library.eigenpairs(len(matrix), count, _address(matrix), _address(values), _address(vectors))
+        self.library.eigenpairs(len(matrix), count, address(matrix), address(values), address(vectors))
         return values, vectors
 
     def forms(self, splines: Array, step: float, ls: Array, vectors: Array) -> Array:
         vectors = np.ascontiguousarray(vectors, float)
         result = np.empty((int(2 * ls.sum()) + len(ls), vectors.shape[1]))
-        radial = len(ls), _address(ls, np.intc), step, len(splines), _address(splines, float)
-        self.library.forms(vectors.shape[1], _address(vectors), *radial, _address(result))
+        radial = len(ls), address(ls, np.intc), step, len(splines), address(splines, float)
+        self.library.forms(vectors.shape[1], address(vectors), *radial, address(result))
         return result
 
     def phases(self, miller: Array, fractional: Array) -> Array:
         miller, fractional = np.ascontiguousarray(miller, np.int16), np.ascontiguousarray(fractional, float)
         result = np.empty((len(fractional), miller.shape[1]), complex)
-        self.library.phases(miller.shape[1], _address(miller), len(fractional), _address(fractional), _address(result))
+        self.library.phases(miller.shape[1], address(miller), len(fractional), address(fractional), address(result))
         return result
 
     def arithmetic(self, table: Array, registers: Array) -> None:
-        self.library.arithmetic(len(table), registers.shape[1], _address(table, np.intc), _address(registers, float))
+        self.library.arithmetic(len(table), registers.shape[1], address(table, np.intc), address(registers, float))
 
     def erfc(self, x: Array) -> Array:
         x = np.array(x, float, order="C")
-        self.library.complementary_error(x.size, _address(x), _address(x))
+        self.library.complementary_error(x.size, address(x), address(x))
         return x

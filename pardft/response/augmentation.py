@@ -93,13 +93,10 @@ class AugmentedResponse:
         total = np.zeros((self.system.model.spin.channels, len(moves), self.matrices.entries), complex)
         for equation, projections in self._projections.items():
             assert equation.hamiltonian.augmented is not None
-            rows, first = equation.hamiltonian.augmented.projectors.project(equation.changes), 0
-            changes = {}
-            for label, (atoms, size, bands) in ((label, table.shape) for label, table in projections.items()):
-                changes[label] = (
-                    rows[first : first + atoms * size].reshape(atoms, size, -1, bands).transpose(2, 0, 1, 3)
-                )
-                first += atoms * size
+            rows = equation.hamiltonian.augmented.projectors.project(equation.changes)
+            by_move = rows.reshape(len(rows), len(moves), len(equation.orbitals))
+            tables = self.system.projectors(equation.orbitals.basis).by_species(by_move)
+            changes = {label: table.transpose(2, 0, 1, 3) for label, table in tables.items()}
             total[equation.spin] += equation.weight * self._products(projections, changes)
         of_orbitals = sum_and_difference(self.system.space.ranks.k.sum(total)).swapaxes(0, 1)
         return of_orbitals + self._along(self._moved, moves)

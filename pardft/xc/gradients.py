@@ -5,11 +5,14 @@ import numpy as np
 from pardft.arrays import Array
 
 
-def gradient_products(gradients: Array) -> Array:
+def gradient_products(gradients: Array, out: Array | None = None) -> Array:
     """σ, or (σ↑↑, σ↑↓, σ↓↓), from gradients (spins, axes, points); no rows if there are no axes."""
     spins, axes, points = gradients.shape
-    pairs = zip(*np.triu_indices(spins if axes else 0), strict=True)
-    return np.reshape([np.einsum("an,an->n", gradients[a], gradients[b]) for a, b in pairs], (-1, points))
+    first, second = np.triu_indices(spins if axes else 0)
+    out = np.empty((len(first), points)) if out is None else out
+    for row, a, b in zip(out, first, second, strict=True):
+        np.einsum("an,an->n", gradients[a], gradients[b], out=row)
+    return out
 
 
 def fluxes(slopes: Array, gradients: Array, spin: int) -> Array:

@@ -27,7 +27,7 @@ from pardft.spaces.planewave.space import PlaneWaves
 from pardft.timing import timed
 from pardft.xc.functional import DENSITY_FLOOR
 from pardft.xc.gas import model_kinetic_density
-from pardft.xc.gradients import fluxes
+from pardft.xc.gradients import fluxes, gradient_products
 
 _META_FLOOR = 1e-7  # below it, τ and n are too noisy for their ratios to mean anything
 _KINETIC_WEIGHT = 0.03  # 1/hartree², of a residual of τ against one of the magnetisation
@@ -36,17 +36,16 @@ _KINETIC_WEIGHT = 0.03  # 1/hartree², of a residual of τ against one of the ma
 def _variables(density: Field, uses_gradient: bool, kinetic: Field | None = None) -> tuple[Array, Array]:
     """The functional's arguments at this rank's points, and the gradient (spins, 3, points) of each spin's density."""
     grid, spins = density.grid, len(density.coefficients)
-    pairs = [(a, b) for a in range(spins) for b in range(a, spins)] if uses_gradient else []
+    pairs = 2 * spins - 1 if uses_gradient else 0
     taus = [] if kinetic is None else list(sum_and_difference(kinetic.coefficients) / spins)
-    variables = np.empty((spins + len(pairs) + len(taus), np.prod(grid.local_shape)))
+    variables = np.empty((spins + pairs + len(taus), np.prod(grid.local_shape)))
     gradients = np.empty((spins, 3 if pairs else 0, variables.shape[1]))
     for spin, coefficients in enumerate(sum_and_difference(density.coefficients) / spins):
         variables[spin] = grid.to_real(coefficients).ravel()
         for gradient, component in zip(gradients[spin], grid.vectors, strict=False):
             gradient[:] = grid.to_real(coefficients * (1j * component)).ravel()
-    for row, (a, b) in enumerate(pairs, spins):
-        np.einsum("in,in->n", gradients[a], gradients[b], out=variables[row])
-    for row, coefficients in enumerate(taus, spins + len(pairs)):
+    gradient_products(gradients, variables[spins : spins + pairs])
+    for row, coefficients in enumerate(taus, spins + pairs):
         variables[row] = grid.to_real(coefficients).ravel()
     return variables, gradients
 
