@@ -1,19 +1,22 @@
-"""The library against all-electron equations of state of fcc elements (Bosoni et al., Nat. Rev. Phys. 6, 45 (2024)).
+"""The library against all-electron equations of state (Bosoni et al., Nat. Rev. Phys. 6, 45 (2024)).
 
-That study's k-grid is too dear for a small machine, so it is approached in two steps. The energy is self-consistent
-at five volumes on a coarse grid with broad smearing. At three of them, the levels of that potential on a dense grid
-give the correction to the study's smearing (Harris and Foulkes), which is interpolated. With --full, `task = "eos"`
-runs on the dense grid instead. Results are appended to a file, and are repeated only on a finer grid.
+Each is five self-consistent volumes at the library's own cutoff, with that study's Fermi-Dirac smearing. Its k-grids,
+of 50³ points for copper, are too dear for a small machine. The grids here add a noise of about 0.1 to the ν of a metal,
+which --fineness lowers. Results are appended to a file, and what that has is repeated only on a finer grid.
+
+    python bench/library_eos.py results.jsonl [ELEMENT ...] [--structures fcc XO] [--set KEY=VALUE ...]
 """
 
 import argparse
 import json
+import time
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from multiprocessing import get_context
 from pathlib import Path
 
-from common import SHARED, run_pardft
+from common import SHARED
 
 from pardft.cli.process import prepare_process
 
@@ -21,130 +24,104 @@ prepare_process()
 import numpy as np
 
 from pardft.analysis.eos import fit_birch_murnaghan
+from pardft.crystal.elements import SYMBOLS
+from pardft.input.reading import read_input
+from pardft.parallel.comm import Comm
+from pardft.runs.plan import make_plan
 from pardft.units import ANGSTROM, GPA
 
-REFERENCE = json.loads((SHARED / "reference" / "eos-all-electron-fcc.json").read_text())
+REFERENCE = json.loads((SHARED / "reference" / "eos-all-electron.json").read_text())
 FACTORS = np.linspace(0.94, 1.06, 5)
-NOBLE_GASES = ("He", "Ne", "Ar", "Kr", "Xe")
+FCC, BCC = (1 - np.eye(3)) / 2, (1 - 2 * np.eye(3)) / 2
+# The cell over the cube's edge, the places of oxygen, and the distance in Å at which the k-grid repeats the crystal.
+STRUCTURES = {
+    "fcc": (FCC, [], 42),
+    "bcc": (BCC, [], 42),
+    "XO": (FCC, [[0.5] * 3], 36),
+    "XO2": (FCC, [[0.25] * 3, [0.75] * 3], 32),
+}
 
 
-def keys_of(element, dense, fineness):
-    side = (4 * REFERENCE[element]["volume_per_atom"]) ** (1 / 3)
-    grid = 2 * round(fineness * (2 if element in NOBLE_GASES else np.clip(round(36 / side), 6, 11) if dense else 4))
-    return {
-        "structure.cell": (side / 2 * (1 - np.eye(3))).tolist(),
-        "structure.species": [element],
-        "structure.positions": [[0, 0, 0]],
+def plan_of(element, structure, fineness, assignments):
+    cell, oxygen, reach = STRUCTURES[structure]
+    edge = (REFERENCE[element][structure][0] * (1 + len(oxygen)) / abs(np.linalg.det(cell))) ** (1 / 3)
+    grid = 2 * round(fineness * reach / edge / 2)
+    keys = {
+        "structure.cell": (edge * cell).tolist(),
+        "structure.species": [element] + ["O"] * len(oxygen),
+        "structure.fractional_positions": [[0, 0, 0], *oxygen],
         "spin.polarized": False,
         "task": "eos",
         "kpoints.grid": [grid] * 3,
-        "occupations.smearing": "fermi-dirac" if dense else "gaussian",
-        "occupations.width": "0.0045 Ry" if dense else f"{10 / side**2 / 27.2:.4f} Ha",
-        "scf.tolerance": "1e-9 Ha" if element in NOBLE_GASES else "5e-7 Ha",
+        "kpoints.shift": [0.5] * 3,
+        "occupations.smearing": "fermi-dirac",
+        "occupations.width": "0.0045 Ry",
     }
+    source = read_input(Path(__file__).with_name("inputs") / "empty.toml", [*keys.items(), *assignments], None)
+    return make_plan(source, Comm())
 
 
-def two_steps(element, fineness):
-    from pardft.input.reading import read_input
-    from pardft.linalg.vectors import SINGLE
-    from pardft.methods.grid import guess
-    from pardft.methods.grid.hamiltonian import Hamiltonian
-    from pardft.methods.grid.observables import observe
-    from pardft.parallel.comm import Comm
-    from pardft.runs.plan import make_plan
-    from pardft.scf.occupations import fill
-    from pardft.solvers.davidson import lowest_eigenpairs
-    from pardft.spaces.planewave.transfer import transferred
+def compared(volumes, energies, true):
+    """ν, and the differences of V, B and B' in percent."""
+    fit = fit_birch_murnaghan(volumes, energies)
+    if fit is None:
+        return 99.0, None
+    values = np.array([fit.volume / ANGSTROM**3, fit.modulus / GPA, fit.derivative])
+    percent = 200 * (values - true) / (values + true)
+    return round(float(np.linalg.norm(percent / [1, 20, 400])), 3), percent.round(2).tolist()
 
-    def plan_of(dense):
-        assignments = [
-            f"{key}={json.dumps(value)}"
-            for key, value in keys_of(element, dense, fineness if dense or element in NOBLE_GASES else 1).items()
-        ]
-        return make_plan(read_input(Path(__file__).with_name("inputs") / "empty.toml", assignments, None), Comm())
 
-    def at(plan, factor):
-        return replace(plan, model=plan.model.scaled(factor)).solution(Comm())
-
-    def band_energy(factor, state):
-        """On the dense grid, with -TS. The orbitals of one volume are the start for the next."""
-        problem, bands, levels = at(dense, factor).problem, state.bands, []
-        hamiltonian = Hamiltonian(problem.space, problem.terms, state.density, SINGLE)
-        tolerances = np.where(np.arange(bands) < dense.model.electrons / 2 + 1.6, 3e-7, 3e-5)
-        for k, basis in enumerate(problem.space.bases.values()):
-            start = kept.get(k)
-            start = transferred(start, basis) if start else guess.atomic_orbitals(basis, problem.system.species, bands)
-            start = guess.with_more_bands(start, bands)
-            kept[k], found, _ = lowest_eigenpairs(hamiltonian.at(basis, 0), start, tolerances)
-            levels.append(found)
-        filling = fill(problem.model, np.array([levels]), problem.space.kpoints.weights)
-        return np.sum(filling.weights * levels) + filling.smearing_energy
-
-    coarse, dense = plan_of(False), plan_of(True)
-    energies, corrections, kept, last = [], [], {}, None
-    for index, factor in enumerate(FACTORS):
-        solution = at(coarse, factor)
+def measure(fineness, assignments, case):
+    start, true, plan = time.time(), REFERENCE[case[0]][case[1]], plan_of(*case, fineness, assignments)
+    atoms, volume = len(plan.model.structure.species), plan.model.structure.volume
+    states, last = [], None
+    for factor in FACTORS:
+        solution = replace(plan, model=plan.model.scaled(factor)).solution(Comm())
         if last:
             solution.take_over(last)
-        *_, state = solution.iterate(coarse.tolerance)
-        energies.append(observe(solution).free_energy)
-        if index % 2 == 0 and element not in NOBLE_GASES:
-            own = np.sum(state.filling.weights * state.levels) + state.filling.smearing_energy
-            corrections.append(band_energy(factor, state) - own)
+        *_, state = islice(solution.iterate(3e-6 * true[1] * GPA * volume), 60)
+        states.append(state)
         last = solution
-    if corrections:
-        energies += np.polynomial.Polynomial.fit(FACTORS[::2], corrections, 2)(FACTORS)
-    fit = fit_birch_murnaghan(coarse.model.structure.volume * FACTORS, np.array(energies))
-
-    return in_units(fit), coarse.discretization.cutoff
-
-
-def in_units(fit):
-    return [np.nan] * 3 if fit is None else [fit.volume / ANGSTROM**3, fit.modulus / GPA, fit.derivative]
-
-
-def full(element, fineness):
-    assignments = [f"--set={key}={json.dumps(value)}" for key, value in keys_of(element, True, fineness).items()]
-    results = run_pardft(1, Path(__file__).with_name("inputs") / "empty.toml", *assignments)[0]
-    return [results["eos"][key] for key in REFERENCE[element]], results["cutoff"] / 27.211386246
-
-
-def measure(method, fineness, element):
-    (values, cutoff), true = method(element, fineness), np.array(list(REFERENCE[element].values()))
-    differences = 2 * (values - true) / (values + true)
-    nu = 100 * np.linalg.norm(differences / [1, 20, 400])
+    nu, percent = compared(volume / atoms * FACTORS, np.array([state.free_energy / atoms for state in states]), true)
     return {
-        "element": element,
-        "nu": nu,
-        "cutoff": round(cutoff),
+        "element": case[0],
+        "structure": case[1],
+        "nu": nu if all(state.converged for state in states) else 99.0,
+        "percent": percent,
+        "cutoff": round(plan.discretization.cutoff),
         "fineness": fineness,
-        "percent": (100 * differences).round(2).tolist(),
+        "iterations": sum(state.iteration for state in states),
+        "seconds": round(time.time() - start),
     }
+
+
+def summarize(rows, elements, structures):
+    cells = [
+        " | ".join([e, str(rows[e, structures[0]]["cutoff"]), *(f"{rows[e, s]['nu']:.2f}" for s in structures)])
+        for e in elements
+    ]
+    print(f"| Element | Ha | {' | '.join(structures)} " * 4 + "|\n" + "|---" * 4 * (2 + len(structures)) + "|")
+    for line in range(lines := -(-len(cells) // 4)):
+        print("| " + " | ".join(cells[line::lines]) + " |")
+    nus = np.array([rows[element, structure]["nu"] for element in elements for structure in structures])
+    print(f"Median ν {np.median(nus):.3f}; {np.mean(nus < 0.33):.0%} of {len(nus)} below 0.33")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("file", type=Path, help="of results, one JSON object a line")
-    parser.add_argument("elements", nargs="*", default=list(REFERENCE))
-    parser.add_argument("--full", action="store_true")
-    parser.add_argument("--fineness", type=float, default=1, help="multiplies the dense grid along each axis")
+    parser.add_argument("elements", nargs="*", default=SYMBOLS[1:95])
+    parser.add_argument("--structures", nargs="+", choices=STRUCTURES, default=["fcc", "XO"])
+    parser.add_argument("--set", action="append", default=[], help="a key of the input; keep a file for each choice")
+    parser.add_argument("--fineness", type=float, default=1, help="multiplies the k-grid along each axis")
+    parser.add_argument("--workers", type=int, help="processes; by default, one for each core")
     arguments = parser.parse_args()
     arguments.file.touch()
-    rows = {row["element"]: row for row in map(json.loads, arguments.file.read_text().splitlines())}
-    with get_context("spawn").Pool() as pool, arguments.file.open("a") as file:
-        missing = [e for e in arguments.elements if e not in rows or rows[e].get("fineness", 1) < arguments.fineness]
-        for row in pool.imap_unordered(
-            partial(measure, full if arguments.full else two_steps, arguments.fineness), missing
-        ):
-            rows[row["element"]] = row
+    rows = {(row["element"], row["structure"]): row for row in map(json.loads, arguments.file.read_text().splitlines())}
+    cases = [(element, structure) for element in arguments.elements for structure in arguments.structures]
+    missing = [case for case in cases if case not in rows or rows[case]["fineness"] < arguments.fineness]
+    with get_context("spawn").Pool(arguments.workers) as pool, arguments.file.open("a") as file:
+        for row in pool.imap_unordered(partial(measure, arguments.fineness, arguments.set), missing):
+            rows[row["element"], row["structure"]] = row
             print(json.dumps(row), file=file, flush=True)
-    chosen = [rows[element] for element in arguments.elements]
-    cells = [
-        f"{row['element']} | {row['cutoff']} | {row['nu']:.2f}" + "*" * (row.get("fineness", 1) > 1) for row in chosen
-    ]
-    print("| Element | Cutoff (Ha) | ν " * 4 + "|\n" + "|---" * 12 + "|")
-    for line in range(lines := -(-len(cells) // 4)):
-        print("| " + " | ".join(cells[line::lines]) + " |")
-    nus = np.nan_to_num([row["nu"] for row in chosen], nan=np.inf)
-    mean_cutoff = np.mean([row["cutoff"] for row in chosen])
-    print(f"Median ν {np.median(nus):.3f}; {np.mean(nus < 0.33):.0%} below 0.33; mean cutoff {mean_cutoff:.1f} Ha")
+    summarize(rows, arguments.elements, arguments.structures)

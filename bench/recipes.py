@@ -18,7 +18,7 @@ import numpy as np
 
 from pardft.atom.configuration import format_configuration, ground_state
 from pardft.crystal.elements import SYMBOLS
-from pardft.pseudo.cutoffs import needed_cutoffs
+from pardft.pseudo.cutoffs import kinetic_residual, needed_cutoffs
 from pardft.pseudo.generator import checks
 from pardft.pseudo.generator.construct import (
     construct,
@@ -29,6 +29,7 @@ from pardft.pseudo.generator.construct import (
 )
 from pardft.pseudo.generator.schemes import Unworkable, optimized
 from pardft.pseudo.recipe import Channel, Recipe
+from pardft.units import GPA
 from pardft.xc.catalogue import functional
 
 PBE = functional("pbe")
@@ -37,8 +38,9 @@ RUNS = {
     "He": ("1s", 40), "Be": ("1s 2s", 50), "C": ("2s 2p", 42), "Ne": ("2s 2p", 48), "Mg": ("2s 2p 3s", 52),
     "Si": ("3s 3p", 24), "Ar": ("3s 3p", 32), "Ca": ("3s 3p 4s", 40), "Cr": ("3s 3p 3d 4s", 48),
     "Zn": ("3s 3p 3d 4s", 54), "Se": ("3d 4s 4p", 50), "Kr": ("4s 4p", 30), "Sr": ("4s 4p 5s", 32),
-    "Cd": ("4s 4p 4d 5s", 44), "Xe": ("4d 5s 5p", 42), "Ba": ("5s 5p 6s", 30), "Hg": ("5s 5p 5d 6s", 42),
-    "Bi": ("5d 6s 6p", 38),
+    "Cd": ("4s 4p 4d 5s", 44), "Xe": ("4d 5s 5p", 42), "Ba": ("5s 5p 6s", 30), "La": ("5s 5p 5d 6s", 50),
+    "Lu": ("4f 5s 5p 5d 6s", 70), "Hg": ("5s 5p 5d 6s", 42), "Rn": ("5d 6s 6p", 38), "Ra": ("5d 6s 6p 7s", 42),
+    "Pu": ("5f 6s 6p 6d 7s", 56),
 }  # fmt: skip
 RESIDUAL = 6e-5  # hartree for each electron of a channel's lowest state, at the target cutoff
 HEADING = """\
@@ -46,6 +48,28 @@ HEADING = """\
 # the energies of unbound states, the wave number above which kinetic energy is minimised, and the terms.
 """
 SMALLEST = 1.0  # bohr
+DENSE, TENSION = 80.0, 2 * GPA  # bohr³ an atom, as in copper, and the error of its stress that `fast` may have
+
+
+def cutoff_for_stress(pseudo, normal):
+    """The least, down to 0.7 of the normal one, from which on the cutoff leaves a dense solid under little tension."""
+    cutoffs, residual = kinetic_residual(pseudo)
+    tension = -2 / 3 * cutoffs * np.gradient(residual * pseudo.charge, cutoffs) / DENSE
+    too_low = [n for n in range(round(0.7 * normal), normal) if np.interp(n, cutoffs, tension) > TENSION]
+    return max(too_low, default=round(0.7 * normal) - 1) + 1
+
+
+def entry(recipe, cutoffs):
+    """As a table of the library has it."""
+    rows = ", ".join(
+        f"[{c.radius}, {[float(e) for e in c.energies]}, {c.wave_number}, {c.terms}{', true' * c.keeps_norm}]"
+        for c in recipe.channels
+    )
+    lines = [f"[{recipe.element}]", f'valence = "{format_configuration(recipe.valence)}"', f"channels = [{rows}]"]
+    names = ("local_radius", "local_energy", "core_radius")
+    lines += [f"{name} = {getattr(recipe, name)}" for name in names if getattr(recipe, name) is not None]
+    hints = ", ".join(f"{precision} = {cutoff}" for precision, cutoff in cutoffs.items())
+    return "\n".join([*lines, f"cutoffs = {{ {hints} }}\n"])
 
 
 def candidates(recipe, atom, l, radius, wave_number):
@@ -89,10 +113,10 @@ def workable_channels(recipe, atom, l, wave_number, span):
     return found
 
 
-def misfit(phases, mesh, l, local, separable, index):
+def misfit(phases, sphere, local, separable):
     """The phase error, weighted towards the energies of bonding; large with a ghost."""
     energies, true = phases
-    pseudo = checks.pseudo_phases(mesh, l, local, separable, index, energies)
+    pseudo = sphere.phases(sphere.matrices(local, separable), energies)
     ghost = checks.Scattering(energies, true, pseudo).ghost()
     errors = np.sort(np.abs(pseudo - true) / (1 + np.maximum(energies, 0) ** 2))[:-2]
     return errors.mean() + (0 if ghost is None else 4 - ghost)
@@ -108,6 +132,7 @@ def search(element, span=0.35):
     options = [workable_channels(recipe, atom, l, wave_number, span) for l in range(l_max + 1)]
     index = int(np.searchsorted(mesh.r, max(found[-1][0].radius for found in options) + 0.3))
     phases = [checks.true_phases(recipe, atom, l, index, 50) for l in range(l_max + 1)]
+    spheres = [checks.Sphere(mesh, l, index) for l in range(l_max + 1)]
 
     trials, smallest = [], min(found[0][0].radius for found in options)
     for local_radius in (round(scale * smallest, 2) for scale in (0.9, 1.1, 1.35, 1.7)[: 3 + (span > 0.5)]):
@@ -118,7 +143,7 @@ def search(element, span=0.35):
                 separable = separable_form(mesh, functions, local, max(channel.radius, local_radius))
                 # Wider radii overlap more in dense matter, and strong projectors magnify every error.
                 price = 0.004 * max(channel.radius, local_radius) + 2e-5 * np.abs(separable[1]).max()
-                scores.append((misfit(phases[l], mesh, l, local, separable, index) + price, channel))
+                scores.append((misfit(phases[l], spheres[l], local, separable) + price, channel))
             chosen.append(min(scores, key=lambda pair: pair[0]))
         trials.append((sum(score for score, _ in chosen), local_radius, tuple(channel for _, channel in chosen)))
     score, local_radius, channels = min(trials, key=lambda trial: trial[0])
@@ -135,10 +160,9 @@ def search(element, span=0.35):
         crossing = mesh.r[np.flatnonzero(charges[False] > 2 * charges[True] + 1e-9)[-1]]
         recipe = replace(recipe, core_radius=round(max(crossing, 6.5 / wave_number), 2))
     made = construct(recipe, PBE, atom)
-    cutoffs = needed_cutoffs(made.pseudo)
     # The local potential and the second functions were made for the target, so a cutoff is not far below it.
-    cutoffs = {"fast": max(cutoffs["fast"], round(0.7 * target)), "normal": max(cutoffs["normal"], target)}
-    cutoffs["precise"] = round(1.25 * cutoffs["normal"])
+    normal = max(needed_cutoffs(made.pseudo)["normal"], target)
+    cutoffs = {"fast": cutoff_for_stress(made.pseudo, normal), "normal": normal, "precise": round(1.25 * normal)}
     ghosts = [channel.ghost() for channel in checks.scattering(made)]
     radii = [channel.radius for channel in channels]
     print(
@@ -150,15 +174,10 @@ def search(element, span=0.35):
         file=sys.stderr,
         flush=True,
     )
-    rows = ", ".join(f"[{c.radius}, {[float(e) for e in c.energies]}, {c.wave_number}, {c.terms}]" for c in channels)
-    hints = ", ".join(f"{precision} = {cutoff}" for precision, cutoff in cutoffs.items())
-    return (
-        f'[{element}]\nvalence = "{format_configuration(valence)}"\nchannels = [{rows}]\n'
-        f"local_radius = {local_radius}\ncore_radius = {recipe.core_radius}\ncutoffs = {{ {hints} }}\n"
-    )
+    return entry(recipe, cutoffs)
 
 
 if __name__ == "__main__":
     print(HEADING)
     with Pool() as pool:
-        print("\n".join(pool.map(search, sys.argv[1:] or SYMBOLS[1:57] + SYMBOLS[72:84], chunksize=1)), end="")
+        print("\n".join(pool.map(search, sys.argv[1:] or SYMBOLS[1:95], chunksize=1)), end="")

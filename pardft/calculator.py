@@ -3,6 +3,7 @@
 import os
 import time
 import warnings
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, ClassVar
@@ -27,9 +28,10 @@ from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout
 from pardft.registry import GROUND_STATE
 from pardft.runs import report
-from pardft.runs.doubts import warn_of_doubts
+from pardft.runs.doubts import warn_of_a_closed_gap, warn_of_doubts
 from pardft.runs.forecast import forecast_of
 from pardft.runs.plan import Plan, make_plan
+from pardft.runs.survey import findings, may_have_a_gap, survey_plan
 from pardft.units import ANGSTROM
 
 _SAME_KPOINTS = 0.15  # the strain up to which the first k-grid is kept, so that energies stay smooth
@@ -88,6 +90,7 @@ class Pardft(Calculator, GetOutputsMixin):
             strain = np.abs(np.linalg.solve(old, atoms.cell.array) - np.eye(3)).max()
             if strain < _SAME_KPOINTS and last.kpoints.grid:
                 source.set("kpoints.grid", list(last.kpoints.grid))
+                source.surveyed = last.source.surveyed
             if strain < 1e-12:
                 source.set("basis.fft_grid", list(last.discretization.shape))
         for key, value in dotted(self.parameters):
@@ -95,13 +98,28 @@ class Pardft(Calculator, GetOutputsMixin):
         fill_in(source, described, "the atoms")
         return complete(source, Path())
 
-    def _start(self, plan: Plan) -> Solution:
-        """From the last solution, if that was for the same atoms and moments."""
+    def _iterate(self, plan: Plan, solution: Solution, start: float) -> None:
+        report.report_iteration_heading(self._log, plan.model, plan.tolerance)
+        for state in islice(solution.iterate(plan.tolerance), plan.settings.scf.max_iterations):
+            report.report_iteration(self._log, state, start)
+
+    def _start(self, plan: Plan, start: float) -> tuple[Plan, Solution]:
+        """From the last solution, if that was for the same atoms and moments. A new k-grid suits a gap."""
         last, self._last = self._last, None
-        if not last or any(plan.identity[name] != last[0].identity[name] for name in _OF_THE_SYSTEM):
+        plan = replace(plan, needs=plan.needs._replace(may_melt=True))  # the caller may do anything with the atoms
+        is_new = not last or any(plan.identity[name] != last[0].identity[name] for name in _OF_THE_SYSTEM)
+        if is_new:
             report.report_plan(self._log, plan, forecast_of(plan))
-            return plan.solution(self._world)
-        (before, solution), structure = last, plan.model.structure
+        if may_have_a_gap(plan):
+            survey = survey_plan(plan, self._world, self._log)
+            self._iterate(survey, rough := survey.solution(self._world), start)
+            plan = plan.surveyed(self._world, findings(plan, rough, self._log))
+            (solution := plan.solution(self._world)).refine(rough)
+            return plan, solution
+        return plan, plan.solution(self._world) if is_new or not last else self._following(plan, *last)
+
+    def _following(self, plan: Plan, before: Plan, solution: Solution) -> Solution:
+        structure = plan.model.structure
         near = np.abs(structure.positions - before.model.structure.positions).max() < _SMALL_MOVE
         same_cell = np.allclose(structure.cell, before.model.structure.cell, 0, 1e-12)
         if near and same_cell and plan.discretization.is_like(before.discretization):
@@ -121,11 +139,8 @@ class Pardft(Calculator, GetOutputsMixin):
         self.results, log, start = {}, self._log, time.time()
         with one_thread():
             source = self._world.decide(lambda: self._source(self.atoms))
-            plan = make_plan(source, self._world, self._layout)
-            solution = self._start(plan)
-            report.report_iteration_heading(log, plan.model, plan.tolerance)
-            for state in islice(solution.iterate(plan.tolerance), plan.settings.scf.max_iterations):
-                report.report_iteration(log, state, start)
+            plan, solution = self._start(make_plan(source, self._world, self._layout), start)
+            self._iterate(plan, solution, start)
             self._last = plan, solution
             if not solution.state.converged:
                 raise _NotConverged(
@@ -134,6 +149,8 @@ class Pardft(Calculator, GetOutputsMixin):
             found = observe(solution)
             known = len(log.warnings)
             warn_of_doubts(log, solution, found)
+            if plan.source.surveyed and found.band_gap is not None:
+                warn_of_a_closed_gap(log, found.band_gap)
             moments = lowdin_analysis(solution).moments if plan.model.spin.is_magnetic else np.zeros(len(self.atoms))
         report.report_results(log, plan.model, solution.state, found)
         if self._world.is_root and not log.active:

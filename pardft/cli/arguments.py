@@ -66,7 +66,12 @@ def _add_atom_commands(commands: Any) -> None:
     pseudo = commands.add_parser("pseudo", help="make a pseudopotential, test it, and write it as UPF")
     _add_atom(pseudo, ["scalar", "none"])
     add = pseudo.add_argument
-    add("--scheme", choices=["oncv", "tm", "hamann", "ashcroft", "evanescent"], default="oncv", help="default: oncv")
+    add(
+        "--scheme",
+        choices=["oncv", "tm", "hamann", "paw", "ashcroft", "evanescent"],
+        default="oncv",
+        help="default: oncv",
+    )
     add("--output", type=Path, metavar="FILE", help="default: ELEMENT.upf; the plots go beside it")
     add("--valence", metavar="SHELLS", help="with any semicore shells, such as '3s2 3p6 3d6 4s2'")
     add("--radii", type=_number(0.1, 5), nargs="+", default=[], metavar="BOHR", help="for s, p, d, f; the last repeats")
@@ -76,7 +81,7 @@ def _add_atom_commands(commands: Any) -> None:
         help="the local potential: a channel, or the atom's, smoothed",
     )
     add("--core-radius", type=_number(0, 5), metavar="BOHR", help="of the partial core correction; 0 for none")
-    add("--cutoff", metavar="ENERGY", help="for oncv: the cutoff to optimise for, such as 30Ha")
+    add("--cutoff", metavar="ENERGY", help="for oncv and paw: the cutoff to optimise for, such as 30Ha")
     add("--decay", type=_number(1.1, 20), default=3.5, help="the α of the evanescent core (default: 3.5)")
     add("--test", action="append", default=[], metavar="SHELLS", help="a valence configuration to test; repeatable")
 

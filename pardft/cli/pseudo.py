@@ -34,7 +34,7 @@ def _report(log: Log, made: Construction, channels: list[checks.Scattering], tes
     core = (
         "one Gaussian, for the energy of Hund's rules"
         if recipe.hund_core
-        else f"fitted beyond {recipe.core_radius:g} bohr"
+        else f"{'true' if recipe.scheme == 'paw' else 'fitted'} beyond {recipe.core_radius:g} bohr"
     )
     log.item("Core correction", "none" if made.pseudo.core_density is None else core)
     log.heading("Channel  radius (bohr)  reference energies (Ha)  phase error below 1 Ha  ghost below 3 Ha")
@@ -114,7 +114,13 @@ def _make(arguments: Namespace) -> None:
         log(title)
         _report(log, made, channels, arguments.test)
         _plot(made, channels, path.with_name(path.stem + ".png"))
-    write_text(path, format_upf(pseudo, description, relativistic, needed_cutoffs(pseudo)["normal"]))
+    # PAW data is made for a cutoff, which its compensation charges need too.
+    suggested = (
+        round(made.recipe.channels[0].wave_number ** 2 / 2)
+        if pseudo.partial_waves
+        else needed_cutoffs(pseudo)["normal"]
+    )
+    write_text(path, format_upf(pseudo, description, relativistic, suggested))
     log(f"\nWrote {path}" + ("" if arguments.scheme in MODELS else f" and {path.with_name(path.stem + '.png')}"))
 
 

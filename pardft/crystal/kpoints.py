@@ -82,3 +82,13 @@ def keeps(kpoints: KPoints, rotation: Array) -> bool:
     labels, weights = weights_by_label(kpoints.points)
     turned_labels, turned_weights = weights_by_label(kpoints.points @ rotation)
     return np.array_equal(labels, turned_labels) and np.allclose(weights, turned_weights, 1e-9, 0)
+
+
+def points_of_high_symmetry(rotations: Array, sampled: Array) -> Array:
+    """The points (n, 3) that no line of equal symmetry runs through. They are 0 along axes that are not `sampled`."""
+    points = monkhorst_pack(tuple(np.where(sampled, 12, 1)), (0, 0, 0)).points
+    labels = labels_of(points)
+    keeping = np.array([labels_of(points @ rotation) == labels for rotation in rotations])
+    # The mean of a group projects onto what it leaves in place.
+    fixed = np.tensordot(keeping.T, rotations, 1)[:, sampled][:, :, sampled]
+    return points[~fixed.any(axis=(1, 2))]

@@ -97,6 +97,12 @@ class Symmetry:
         return bool(self.holds.all())
 
     @property
+    def centre_of_inversion(self) -> Array | None:
+        """In fractional coordinates, if inversion together with time reversal is a symmetry."""
+        found = (self.rotations == -_IDENTITY).all(axis=(1, 2)) & self.holds[:, 1]
+        return self.translations[found][0] / 2 if found.any() else None
+
+    @property
     def on_k(self) -> Array:
         """The group (operations, 3, 3) as it acts on wave vectors, which time reversal turns round."""
         return np.unique(np.concatenate([self.rotations[self.holds[:, 0]], -self.rotations[self.holds[:, 1]]]), axis=0)

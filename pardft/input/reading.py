@@ -17,7 +17,7 @@ from pardft.input.pwx.reader import is_pwx_input, read_pwx
 from pardft.input.schema import Settings
 from pardft.input.source import Source, stored_source
 from pardft.input.structures import read_structure
-from pardft.pseudo.library import LIBRARY_PREFIX, VERSIONS, library_file, library_name
+from pardft.pseudo.library import LIBRARY_PREFIX, VERSIONS, Request, library_file, usual_kind
 from pardft.pseudo.read import SUFFIXES, parse_pseudopotential
 from pardft.registry import TASKS, task_named
 from pardft.storage.checkpoint import is_checkpoint, stored_geometry
@@ -68,12 +68,14 @@ def _file_of_element(species: str, folders: list[Path]) -> Path | None:
     return None
 
 
-def _library_request(settings: Settings, species: str) -> tuple[str, int, str, float, bool]:
-    keys = settings.pseudopotentials
-    return (
+def _library_request(settings: Settings, species: str) -> Request:
+    keys, xc = settings.pseudopotentials, settings.xc or "pbe"
+    version = keys.library or VERSIONS[-1]
+    return Request(
         element_of(species) or species,
-        keys.library or VERSIONS[-1],
-        settings.xc or "pbe",
+        version,
+        keys.kind or usual_kind(version, xc),
+        xc,
         settings.alpha,
         keys.relativistic,
     )
@@ -82,14 +84,21 @@ def _library_request(settings: Settings, species: str) -> tuple[str, int, str, f
 def _is_outdated(source: Source, settings: Settings, species: str) -> bool:
     """Whether a checkpoint's potential is from the library, but for other settings than those now given."""
     name = source.pseudo_files[species][0]
-    return name.startswith(LIBRARY_PREFIX) and name != library_name(*_library_request(settings, species))
+    return name.startswith(LIBRARY_PREFIX) and name != _library_request(settings, species).name
 
 
 def _from_library(source: Source, settings: Settings, species: str) -> None:
-    _, version, xc, *_ = request = _library_request(settings, species)
-    source.pseudo_files[species] = library_name(*request), library_file(*request)
-    source.set("pseudopotentials.library", version)
-    source.set("xc", xc)
+    request = _library_request(settings, species)
+    source.pseudo_files[species] = request.name, library_file(request)
+    source.set("pseudopotentials.library", request.version)
+    source.set("xc", request.xc)
+    note = f"{request.xc} cannot use PAW data, so the library's norm-conserving potentials serve"
+    if (
+        usual_kind(request.version, "pbe") != request.kind
+        and not settings.pseudopotentials.kind
+        and note not in source.notes
+    ):
+        source.notes.append(note)
 
 
 def _include_pseudopotentials(source: Source, folder: Path, pseudo_dir: Path | None) -> None:
@@ -119,6 +128,8 @@ def _include_pseudopotentials(source: Source, folder: Path, pseudo_dir: Path | N
             )
         assert path is not None
         source.pseudo_files[species] = str(path), read_text(path)
+    if keys.kind and not any(name.startswith(LIBRARY_PREFIX) for name, _ in source.pseudo_files.values()):
+        source.warnings.append("pseudopotentials.kind has no effect, since no potential is from the library")
     for key in ("directory", "files"):
         source.table.get("pseudopotentials", {}).pop(key, None)
 

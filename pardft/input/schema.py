@@ -111,6 +111,11 @@ class PseudopotentialKeys:
         None,
         "The version of pardft's own library, which serves if there is no folder or file; else the newest.",
     )
+    kind: str | None = key(
+        v.choice(["paw", "norm-conserving"], nc="norm-conserving"),
+        None,
+        "Of the library's data; else PAW, but for hybrids, meta-GGAs and versions before 3.",
+    )
     relativistic: bool = key(v.FLAG, True, "Whether the library's potentials are scalar-relativistic.")
 
 

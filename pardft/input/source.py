@@ -50,6 +50,7 @@ class Source:
     overrides: Table = field(default_factory=dict)  # by dotted key, what the user set on top of the file
     libraries: frozenset[str] = frozenset()  # the large ones that reading it has loaded
     directives: Directives = field(default_factory=Directives)
+    surveyed: Table = field(default_factory=dict)  # the dotted keys in the table that a survey for a gap has set
 
     def where(self, key: str) -> str:
         return self.origins.get(key, f"{self.name}, key {key}")
@@ -88,6 +89,10 @@ class Source:
         for key, value in changes.items():
             source.set(key, value)
         return source
+
+    def as_given(self) -> "Source":
+        """Without what a survey has set, which would not hold for another structure or functional."""
+        return self.changed(dict.fromkeys(self.surveyed)) if self.surveyed else self
 
     def override(self, assignment: str) -> None:
         """Apply `--set KEY=VALUE`. A value that is not valid TOML is a string."""

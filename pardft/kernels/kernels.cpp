@@ -173,6 +173,28 @@ EXPORT void precondition(int bands, long size, float* __restrict residuals, cons
     }
 }
 
+// Places that follow each other are copied as a run, in pieces of a fixed length that the next run may overwrite.
+EXPORT void toeplitz(long count, long size, const float* middle, const int64_t* places, float* matrix) {
+    std::vector<long> starts;
+    for (long j = 0; j < count; ++j)
+        if (j == 0 || places[j] != places[j - 1] + 1) starts.push_back(j);
+    starts.push_back(count);
+    constexpr long PIECE = 8;
+    const int64_t last = count ? *std::max_element(places, places + count) : 0;
+    for (long i = 0; i < count; ++i) {
+        float* row = matrix + i * size;
+        const float* table = middle - places[i];
+        for (size_t run = 0; run + 1 < starts.size(); ++run) {
+            long j = starts[run];
+            for (; j < starts[run + 1] && j + PIECE <= count && places[j] + PIECE <= last; j += PIECE)
+                std::memcpy(row + j, table + places[j], PIECE * sizeof(float));
+            for (; j < starts[run + 1]; ++j) row[j] = table[places[j]];
+        }
+        std::fill(row + count, row + size, 0.0f);
+    }
+    std::fill(matrix + count * size, matrix + size * size, 0.0f);
+}
+
 EXPORT void eigenpairs(int n, int count, const Complex* matrix, double* values, Complex* vectors) {
     Hermitian(n, matrix).lowest(count, values, vectors);
 }

@@ -30,6 +30,7 @@ _ARGUMENTS = {
     "inner_products": [c_int, c_int, c_long, c_int] + 3 * [c_void_p],
     "combine": [c_int, c_int, c_long, c_int, c_int] + 3 * [c_void_p],
     "precondition": [c_int, c_long] + 4 * [c_void_p],
+    "toeplitz": 2 * [c_long] + 3 * [c_void_p],
     "eigenpairs": 2 * [c_int] + 3 * [c_void_p],
     "forms": [c_long, c_void_p, c_int, c_void_p, c_double, c_int] + 2 * [c_void_p],
     "phases": [c_long, c_void_p, c_int] + 2 * [c_void_p],
@@ -185,9 +186,20 @@ class NativeKernels(NumpyKernels):
         )
         return errors
 
+    def toeplitz(self, table: Array, middle: int, places: Array, size: int) -> Array:
+        reach, matrix = int(np.ptp(places)) if len(places) else 0, np.empty((size, size), np.float32)
+        if not (reach <= middle < len(table) - reach and len(places) <= size):
+            raise IndexError("the differences of the places leave the table")
+        origin = address(table, np.float32) + middle * table.itemsize
+        self.library.toeplitz(len(places), size, origin, address(places, np.int64), address(matrix))
+        return matrix
+
     def eigenpairs(self, matrix: Array, count: int) -> tuple[Array, Array]:
-        if matrix.dtype != complex or not 0 < count <= len(matrix) <= _SMALL:
+        if matrix.dtype not in (complex, float) or not 0 < count <= len(matrix) <= _SMALL:
             return super().eigenpairs(matrix, count)
+        if matrix.dtype == float:
+            values, vectors = self.eigenpairs(matrix.astype(complex), count)
+            return values, vectors.real.copy()
         matrix, values, vectors = np.ascontiguousarray(matrix), np.empty(count), np.empty((len(matrix), count), complex)
         self.library.eigenpairs(len(matrix), count, address(matrix), address(values), address(vectors))
         return values, vectors

@@ -137,6 +137,10 @@ class NumpyKernels:
         rows[:] = steps
         return errors
 
+    def toeplitz(self, table: Array, middle: int, places: Array, size: int) -> Array:
+        """The single-precision matrix table[middle + places[j] - places[i]], with zeros up to (size, size)."""
+        return np.pad(table[middle + places - places[:, None]], (0, size - len(places)))
+
     def eigenpairs(self, matrix: Array, count: int) -> tuple[Array, Array]:
         """The lowest eigenvalues (count,) and vectors (n, count) of a Hermitian matrix, from its lower triangle."""
         values, vectors = np.linalg.eigh(matrix)

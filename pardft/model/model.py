@@ -90,7 +90,8 @@ class Model:
             kinds = " and ".join(sorted({p.kind for p in self.pseudos.values() if p.augmentation is not None}))
             raise InputError(
                 f"{self.functional.name}, a {'hybrid' if self.functional.exact else 'meta-GGA'}, is not supported with "
-                f"{kinds} data; name no pseudopotential files, so that pardft's library serves, or norm-conserving ones"
+                f"{kinds} data; name norm-conserving files, or else no files and no pseudopotentials.kind, so that "
+                "pardft's library serves"
             )
         if electrons < 1e-6:
             raise InputError(f"a charge of {self.charge:g} leaves {electrons:g} valence electrons; lower `charge`")

@@ -1,7 +1,7 @@
 """`results.json`, in eV, Å and Bohr magnetons."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -139,6 +139,19 @@ class GroundState(Result):
             record.magnetic_moment, record.absolute_magnetic_moment = found.moments
             record.fermi_levels = filling.fermi_levels
         return record
+
+    def with_empty_levels(self, levels: Array) -> "GroundState":
+        """For filled bands and all levels: with the gap, and the Fermi level in its middle as a smearing has it."""
+        filled = self.eigenvalues.shape[2]
+        top, bottom = levels[..., filled - 1].max(), levels[..., filled].min()
+        occupations = np.pad(self.occupations, [(0, 0), (0, 0), (0, levels.shape[2] - filled)])
+        return replace(
+            self,
+            eigenvalues=levels,
+            occupations=occupations,
+            band_gap=max(bottom - top, 0.0),
+            fermi_level=(top + bottom) / 2,
+        )
 
 
 def write_results(path: Path, results: Table) -> None:

@@ -13,7 +13,9 @@ from pardft.atom.mesh import Mesh
 from pardft.atom.potentials import PotentialMixer, radial_xc
 from pardft.crystal.elements import F_BLOCK, SYMBOLS
 from pardft.maths.radial import bessel_zeros, reduced_bessel, simpson_weights
+from pardft.pseudo.augmentation import Multipoles
 from pardft.pseudo.data import Pseudopotential, Shell
+from pardft.pseudo.onecentre import OneCentre
 from pardft.xc.catalogue import functional
 from pardft.xc.functional import Functional
 
@@ -37,18 +39,17 @@ class _Channel(NamedTuple):
 
 
 class PseudoAtom:
-    """For norm-conserving and ultrasoft data."""
-
     def __init__(self, pseudo: Pseudopotential, xc: Functional, radius: float, cutoff: float) -> None:
         self.pseudo, self.xc, self.cutoff = pseudo, xc, cutoff
         self.mesh = mesh = Mesh.uniform(radius, 0.01)
         self.local = np.where(mesh.r < pseudo.r[-1], self._on_mesh(pseudo.local), -pseudo.charge / mesh.r)
         self.core = 0 * mesh.r if pseudo.core_density is None else self._on_mesh(pseudo.core_density)
         self._channels: dict[int, _Channel] = {}
-        # The spherical augmentation charges (projectors, projectors, mesh), of ultrasoft data.
+        # The spherical augmentation charges (projectors, projectors, mesh), of ultrasoft and PAW data.
         self.charges = np.zeros((len(pseudo.projectors), len(pseudo.projectors), len(mesh.r)))
         if pseudo.augmentation is not None:
             self.charges = np.apply_along_axis(self._on_mesh, 2, pseudo.augmentation[0])
+        self._spheres = OneCentre(Multipoles(pseudo), xc) if pseudo.partial_waves else None
 
     def _on_mesh(self, values: Array) -> Array:
         return np.interp(self.mesh.r, self.pseudo.r[: len(values)], values, right=0)
@@ -69,9 +70,9 @@ class PseudoAtom:
             self._channels[l] = _Channel(mixture @ basis, beta @ mixture.T, mixture @ bare @ mixture.T)
         return self._channels[l]
 
-    def _hamiltonian(self, l: int, potential: Array) -> Array:
+    def _hamiltonian(self, l: int, potential: Array, coupling: Array | float = 0.0) -> Array:
         basis, projections, bare = self._channel(l)
-        screened = projections.T @ (self.charges @ (potential * self.mesh.dr)) @ projections
+        screened = projections.T @ (self.charges @ (potential * self.mesh.dr) + coupling) @ projections
         return bare + (basis * potential) @ basis.T + screened
 
     def lowest_bare_level(self, l: int) -> float:
@@ -84,31 +85,39 @@ class PseudoAtom:
         energy, potential = radial_xc(mesh, self.xc, (charge / (4 * np.pi * mesh.r**2) + self.core)[None])
         return energy + mesh.integrate(charge * hartree) / 2, hartree + potential[0]
 
+    def _one_centre(self, matrix: Array) -> tuple[float, Array]:
+        """PAW's energy and its part of D, for a density matrix (projectors, projectors) that is summed over m."""
+        return self._spheres.spherical(matrix) if self._spheres else (0.0, 0 * matrix)
+
     def solve(self, occupations: Occupations, tolerance: float = 1e-6) -> PseudoState:
         """`tolerance` is on the potential; the energy is good to about its square."""
-        mesh, pseudo, mixer = self.mesh, self.pseudo, PotentialMixer()
+        mesh, pseudo, mixer, waves = self.mesh, self.pseudo, PotentialMixer(), self.pseudo.partial_waves
         charge = 4 * mesh.r**2 * np.exp(-2 * mesh.r)
         if pseudo.valence_density is not None and pseudo.valence_density.any():
             charge = self._on_mesh(pseudo.valence_density)
         screening = self.screening(charge * sum(map(sum, occupations.values())) / mesh.integrate(charge))[1]
+        coupling = self._one_centre(np.diag(waves.occupations) if waves else 0 * pseudo.coupling)[1]
         for _ in range(80):
             levels, orbitals, matrix = {}, [], 0 * pseudo.coupling
             for l, filled in occupations.items():
                 basis, projections = self._channel(l)[:2]
-                energies, vectors = np.linalg.eigh(self._hamiltonian(l, self.local + screening))
+                energies, vectors = np.linalg.eigh(self._hamiltonian(l, self.local + screening, coupling))
                 levels[l], functions = energies[: len(filled)], vectors[:, : len(filled)].T @ basis / np.sqrt(mesh.dr)
                 projected = projections @ vectors[:, : len(filled)]
                 matrix += (projected * filled) @ projected.T
                 orbitals += [Shell(l, values, number) for values, number in zip(functions, filled, strict=True)]
             charge = np.sum([orbital.occupation * orbital.values**2 for orbital in orbitals], axis=0)
             charge += np.tensordot(matrix, self.charges, 2)
-            energy, output = self.screening(charge)
-            energy += sum(float(levels[l] @ filled) for l, filled in occupations.items()) - mesh.integrate(
-                charge * screening
-            )
-            if converged := mesh.integrate(np.abs(charge * (output - screening))) < tolerance * pseudo.charge:
+            (energy, output), (in_sphere, slopes) = self.screening(charge), self._one_centre(matrix)
+            energy += sum(float(levels[l] @ filled) for l, filled in occupations.items())
+            energy += in_sphere - mesh.integrate(charge * screening) - np.vdot(matrix, coupling)
+            error = mesh.integrate(np.abs(charge * (output - screening))) + np.abs(matrix * (slopes - coupling)).sum()
+            if converged := error < tolerance * pseudo.charge:
                 break
-            screening = mixer.mix(screening, output - screening, np.abs(charge))
+            inputs, outputs = np.append(screening, coupling), np.append(output, slopes)
+            weights = np.append(np.abs(charge), np.abs(matrix) / mesh.dr[0] * bool(waves))
+            screening, rest = np.split(mixer.mix(inputs, outputs - inputs, weights), [len(screening)])
+            coupling = rest.reshape(coupling.shape)
         return PseudoState(float(energy), levels, orbitals, charge, converged)
 
 

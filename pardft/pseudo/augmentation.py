@@ -42,18 +42,18 @@ class Multipoles:
         gaunt = gaunt_coefficients(self.l_max)[:, harmonics[:, None], harmonics]
         low, high = np.minimum.outer(numbers, numbers), np.maximum.outer(numbers, numbers)
         rows = [gaunt[rows_of(L)] * ((low == i) & (high == j)) for L, found in self.pairs.items() for i, j in found]
-        self._matrix = np.concatenate(rows).reshape(-1, self.size**2)
+        self.couplings = np.concatenate(rows).reshape(-1, self.size**2)  # of each row to each ρ_ij
         self.harmonics = np.concatenate(
             [np.arange(L * L, (L + 1) ** 2) for L, found in self.pairs.items() for _ in found]
         )
 
     def of(self, matrices: Array) -> Array:
         """The coefficients (..., rows) of matrices (..., i, j)."""
-        return matrices.reshape(*matrices.shape[:-2], self.size**2) @ self._matrix.T
+        return matrices.reshape(*matrices.shape[:-2], self.size**2) @ self.couplings.T
 
     def as_matrices(self, values: Array) -> Array:
         """The derivatives (..., i, j) by ρ_ij from those (..., rows) by the coefficients."""
-        return (values @ self._matrix).reshape(*values.shape[:-1], self.size, self.size)
+        return (values @ self.couplings).reshape(*values.shape[:-1], self.size, self.size)
 
     def by_row(self, radial: Array) -> Array:
         """(rows, ...) from functions (L, projectors, projectors, ...)."""

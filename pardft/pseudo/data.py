@@ -31,6 +31,7 @@ class PartialWaves:
     sphere: int  # the points of the mesh that lie in it
     core_density: Array  # (mesh,) n(r) of all core electrons
     occupations: Array  # (projectors,) in the atom
+    core_energy: float = 0.0  # what the atom's energy with all electrons has more; only written, for pw.x to print
 
 
 @dataclass(frozen=True, eq=False)

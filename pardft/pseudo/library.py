@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pardft import __version__
 from pardft.atom.configuration import parse_configuration
@@ -19,46 +19,63 @@ from pardft.pseudo.write import format_upf
 from pardft.xc.catalogue import functional, parent_of
 
 LIBRARY_PREFIX = "library "  # of the name that stands in for a file's
-VERSIONS = (1, 2)  # a released table is never changed or removed; each has only what differs from the one before
+NORM_CONSERVING, PAW = "norm-conserving", "paw"
+VERSIONS = (1, 2, 3)  # a released table is never changed or removed; each has only what differs from the one before
+_FIRST_VERSIONS = {NORM_CONSERVING: 1, PAW: 3}
 
 
 @cache
-def _table(version: int) -> dict[str, Any]:
-    own = tomllib.loads(files("pardft.pseudo").joinpath(f"recipes-{version}.toml").read_text())
-    return own if version == 1 else {name: entry | own.get(name, {}) for name, entry in _table(version - 1).items()}
+def _table(version: int, kind: str) -> dict[str, Any]:
+    name = f"recipes-{version}{'-paw' * (kind == PAW)}.toml"
+    own = tomllib.loads(files("pardft.pseudo").joinpath(name).read_text())
+    before = {} if version == _FIRST_VERSIONS[kind] else _table(version - 1, kind)
+    return {element: before.get(element, {}) | own.get(element, {}) for element in before | own}
 
 
-def _entry(element: str, version: int) -> dict[str, Any]:
+def _entry(element: str, version: int, kind: str) -> dict[str, Any]:
     if version not in VERSIONS:
         raise InputError(f"there is no version {version} of the library; this pardft has {list(VERSIONS)}")
-    if element not in _table(version):
+    if version < _FIRST_VERSIONS[kind]:
         raise InputError(
-            f"the library has H to Ba and Hf to Bi, but no pseudopotential for {element}; give a file with "
-            "--pseudo-dir or pseudopotentials.files"
+            f"version {version} of the library has no PAW data; leave out pseudopotentials.kind or .library"
         )
-    return _table(version)[element]
+    if element not in _table(version, kind):
+        has = "the library has H to Pu" if version > 2 else f"version {version} of the library has H to Ba and Hf to Bi"
+        raise InputError(
+            f"{has}, but no pseudopotential for {element}; give a file with --pseudo-dir or pseudopotentials.files"
+        )
+    return _table(version, kind)[element]
 
 
 def library_elements() -> list[str]:
-    return list(_table(VERSIONS[-1]))
+    return list(_table(VERSIONS[-1], NORM_CONSERVING))
 
 
-def library_recipe(element: str, version: int = VERSIONS[-1], relativistic: bool = True) -> Recipe:
-    entry = _entry(element, version)
+def library_recipe(
+    element: str, version: int = VERSIONS[-1], relativistic: bool = True, kind: str = NORM_CONSERVING
+) -> Recipe:
+    entry = _entry(element, version, kind)
     return Recipe(
         element,
         parse_configuration(entry["valence"]),
-        tuple(Channel(radius, tuple(energies), q, terms) for radius, energies, q, terms in entry["channels"]),
+        tuple(Channel(radius, tuple(energies), *rest) for radius, energies, *rest in entry["channels"]),
         local_radius=entry["local_radius"],
         core_radius=entry["core_radius"],
+        scheme=PAW if kind == PAW else "oncv",
         relativistic=relativistic,
         hund_core=entry.get("hund_core", False),
+        local_energy=entry.get("local_energy"),
     )
 
 
-def library_cutoff(element: str, version: int, precision: str) -> float:
+def library_cutoff(element: str, version: int, kind: str, precision: str) -> float:
     """In hartree."""
-    return float(_entry(element, version)["cutoffs"][precision])
+    return float(_entry(element, version, kind)["cutoffs"][precision])
+
+
+def usual_kind(version: int, xc: str) -> str:
+    """PAW, where the version has it and the functional can use it: hybrids and meta-GGAs cannot."""
+    return PAW if version >= _FIRST_VERSIONS[PAW] and parent_of(xc) == xc else NORM_CONSERVING
 
 
 def _cache_folder() -> Path:
@@ -78,26 +95,45 @@ def _store(path: Path, text: str) -> None:
         Path(folder, path.name).replace(path)
 
 
-def _for_functional(element: str, version: int, xc: str, relativistic: bool) -> tuple[Recipe, str]:
-    """The recipe, and the LDA or GGA that it is made with. A meta-GGA may have a partial core of its own."""
-    recipe, own = library_recipe(element, version, relativistic), functional(xc)
-    is_meta = own.uses_kinetic and not own.exact
-    return replace(recipe, core_functional=xc if recipe.hund_core and is_meta else None), parent_of(xc)
+class Request(NamedTuple):
+    """All that decides one of the library's potentials."""
+
+    element: str
+    version: int
+    kind: str
+    xc: str
+    alpha: float = 0.7
+    relativistic: bool = True
+
+    @property
+    def recipe(self) -> Recipe:
+        """It is made with the functional's parent, an LDA or GGA. A meta-GGA may have a partial core of its own."""
+        recipe, own = library_recipe(self.element, self.version, self.relativistic, self.kind), functional(self.xc)
+        is_meta = own.uses_kinetic and not own.exact
+        return replace(recipe, core_functional=self.xc if recipe.hund_core and is_meta else None)
+
+    @property
+    def name(self) -> str:
+        """What stands in for the name of a file."""
+        details = [
+            self.element,
+            *["PAW"] * (self.kind == PAW),
+            parent_of(self.xc) + f" {self.alpha:g}" * (self.xc == "xalpha"),
+        ]
+        details += ["not relativistic"] * (not self.relativistic) + [f"core for {self.xc}"] * bool(
+            self.recipe.core_functional
+        )
+        return f"{LIBRARY_PREFIX}{self.version}: {', '.join(details)}"
 
 
-def library_name(element: str, version: int, xc: str, alpha: float, relativistic: bool) -> str:
-    """What stands in for the name of a file."""
-    recipe, parent = _for_functional(element, version, xc, relativistic)
-    details = [parent + f" {alpha:g}" * (xc == "xalpha")] + ["not relativistic"] * (not relativistic)
-    return f"{LIBRARY_PREFIX}{version}: " + ", ".join(
-        [element, *details, *[f"core for {xc}"] * bool(recipe.core_functional)]
-    )
-
-
-def library_file(element: str, version: int, xc: str, alpha: float, relativistic: bool) -> str:
+def library_file(request: Request) -> str:
     """The text of a UPF file."""
-    recipe, xc = _for_functional(element, version, xc, relativistic)
-    path = _cache_folder() / f"{element}-{xc}-{_digest(repr((recipe, alpha, __version__)))[:12]}.upf"
+    recipe, xc = request.recipe, parent_of(request.xc)
+    cutoff = library_cutoff(request.element, request.version, request.kind, "normal")
+    path = (
+        _cache_folder()
+        / f"{request.element}-{xc}-{_digest(repr((recipe, cutoff, request.alpha, __version__)))[:12]}.upf"
+    )
     with suppress(OSError, ValueError):
         text, _, signature = path.read_text().rpartition("<!-- ")
         if signature.startswith(_digest(text)):
@@ -105,9 +141,9 @@ def library_file(element: str, version: int, xc: str, alpha: float, relativistic
 
     from pardft.pseudo.generator.checks import without_ghosts
 
-    made = without_ghosts(recipe, functional(xc, alpha))
-    description = f"pardft {__version__}, library {version}: {made.recipe}"
-    text = format_upf(made.pseudo, description, relativistic, library_cutoff(element, version, "normal"))
+    made = without_ghosts(recipe, functional(xc, request.alpha))
+    description = f"pardft {__version__}, library {request.version}: {made.recipe}"
+    text = format_upf(made.pseudo, description, request.relativistic, cutoff)
     with suppress(OSError):
         _store(path, text)
     return text

@@ -37,6 +37,22 @@ def radial_charges(multipoles: Multipoles) -> Array:
     return np.array([multipoles.by_row(true + 0 * padded), multipoles.by_row(smooth + padded)])
 
 
+def hidden_energies(multipoles: Multipoles) -> Array:
+    """For each ρ_ij (i, j), the Hartree energy of the charge that it adds to the true density but not to the smooth."""
+    pseudo, waves = multipoles.pseudo, multipoles.pseudo.partial_waves
+    if waves is None:
+        return np.zeros((multipoles.size, multipoles.size))
+    inside = slice(int(pseudo.r[0] == 0), waves.sphere)
+    mesh, orders = Mesh(pseudo.r[inside], pseudo.dr[inside]), np.sqrt(multipoles.harmonics).astype(int)
+    first_m = multipoles.harmonics == orders**2
+    hidden = np.subtract(*radial_charges(multipoles)[:, first_m, inside])
+    energies = [
+        mesh.integrate(row * mesh.coulomb(row, L)) / (2 * L + 1) for row, L in zip(hidden, orders[first_m], strict=True)
+    ]
+    by_row = 2 * np.pi * np.repeat(energies, 2 * orders[first_m] + 1)
+    return (by_row @ multipoles.couplings**2).reshape(multipoles.size, multipoles.size)
+
+
 def missing_density(multipoles: Multipoles, matrix: Array, vectors: Array) -> Array:
     """An atom's true density with its core, less its smooth one, at vectors (3, n) from it. `matrix` is its ρ_ij."""
     pseudo, waves = multipoles.pseudo, multipoles.pseudo.partial_waves
@@ -150,3 +166,11 @@ class OneCentre:
         hartree = self._hartree @ total
         energy, derivatives = self._exchange_correlation(coefficients)
         return energy + self._constant + total @ hartree / 2, self.multipoles.as_matrices(derivatives + hartree)
+
+    def spherical(self, matrix: Array) -> tuple[float, Array]:
+        """The same for an unpolarised, spherical atom, whose matrices (projectors, projectors) are summed over m."""
+        numbers, harmonics = projector_labels(self.multipoles.pseudo)
+        shares = np.equal.outer(harmonics, harmonics) / np.bincount(numbers)[numbers]
+        energy, (slopes,) = self((matrix[np.ix_(numbers, numbers)] * shares)[None])
+        members = np.equal.outer(np.arange(len(matrix)), numbers)
+        return energy, members @ (slopes * shares) @ members.T

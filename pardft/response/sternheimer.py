@@ -113,7 +113,7 @@ class Sternheimer:
             return errors > goal[0]
 
         self.project_source(self._residuals)  # rounding errors of earlier, larger residuals
-        precondition = kinetic_preconditioner(self.basis, self._for_all(self._band_kinetic))
+        precondition = kinetic_preconditioner(np.repeat(self.basis.kinetic, 2), self._for_all(self._band_kinetic))
         if not conjugate_gradients(
             shifted_hamiltonian, precondition, unconverged, self.changes, self._residuals, _MOST_STEPS
         ):

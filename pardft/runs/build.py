@@ -22,7 +22,7 @@ from pardft.model.smearing import SMEARINGS
 from pardft.pseudo.atom import valence_configuration, with_atomic_orbitals
 from pardft.pseudo.cutoffs import needed_cutoffs
 from pardft.pseudo.data import Pseudopotential
-from pardft.pseudo.library import LIBRARY_PREFIX, library_cutoff
+from pardft.pseudo.library import LIBRARY_PREFIX, NORM_CONSERVING, PAW, library_cutoff
 from pardft.pseudo.read import parse_pseudopotential
 from pardft.runs.functionals import build_functional, build_hubbard
 from pardft.runs.task import Needs
@@ -33,14 +33,16 @@ MOST_KPOINTS = 1_000_000
 
 class Precision(NamedTuple):
     k_spacing: float  # 1/bohr, with 2π
+    gap_spacing: float  # the same for a semiconductor
+    wide_gap_spacing: float
     width: float  # of the smearing in a solid
     tolerance: float  # for each atom
 
 
 PRECISIONS = {
-    "fast": Precision(0.30 / ANGSTROM, 0.2 * EV, 1e-7),
-    "normal": Precision(0.18 / ANGSTROM, 0.1 * EV, 1e-9),
-    "precise": Precision(0.10 / ANGSTROM, 0.05 * EV, 1e-11),
+    "fast": Precision(0.30 / ANGSTROM, 0.36 / ANGSTROM, 0.45 / ANGSTROM, 0.2 * EV, 1e-7),
+    "normal": Precision(0.18 / ANGSTROM, 0.255 / ANGSTROM, 0.34 / ANGSTROM, 0.1 * EV, 1e-9),
+    "precise": Precision(0.10 / ANGSTROM, 0.17 / ANGSTROM, 0.24 / ANGSTROM, 0.05 * EV, 1e-11),
 }
 _MOLECULE_WIDTH = 0.02 * EV
 _LEAST_VACUUM = 7 * ANGSTROM
@@ -255,6 +257,14 @@ def usual_kgrid(settings: Settings, structure: Structure) -> tuple[int, ...]:
     return tuple(n + n % 2 * (n > 1) for n in grid) if settings.occupations.smearing == QUADRATIC else grid
 
 
+def _with_one_across_a_vacuum(structure: Structure, grid: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(1 if structure.vacuum(axis)[1] > _DECOUPLED else count for axis, count in enumerate(grid))
+
+
+def spaced_kgrid(structure: Structure, spacing: float) -> tuple[int, ...]:
+    return _with_one_across_a_vacuum(structure, grid_for_spacing(structure, spacing))
+
+
 def build_kpoints(source: Source, settings: Settings, structure: Structure) -> KPoints:
     """All points, before symmetry."""
     keys = settings.kpoints
@@ -270,7 +280,7 @@ def build_kpoints(source: Source, settings: Settings, structure: Structure) -> K
     grid = keys.grid
     if grid is None:
         spaced = usual_kgrid(settings, structure)
-        grid = tuple(1 if structure.vacuum(axis)[1] > _DECOUPLED else n for axis, n in enumerate(spaced))
+        grid = _with_one_across_a_vacuum(structure, spaced)
         if max(grid) == 1 and settings.occupations.smearing in METHODS:
             grid = spaced
         across = ", with one point across the vacuum" * (grid != spaced)
@@ -300,7 +310,7 @@ def choose_cutoff(source: Source, settings: Settings, needs: Needs, model: Model
     def needed(species: str) -> float:
         pseudo, version = model.pseudos[species], settings.pseudopotentials.library
         if version and source.pseudo_files[species][0].startswith(LIBRARY_PREFIX):
-            return library_cutoff(pseudo.element, version, precision)
+            return library_cutoff(pseudo.element, version, PAW if pseudo.partial_waves else NORM_CONSERVING, precision)
         if pseudo.augmentation is not None:  # whose makers' suggestion is for everyday work
             usual = pseudo.suggested_cutoffs[0] or max(needed_cutoffs(pseudo)["fast"], _USUAL_SOFT_CUTOFF)
             return round(usual * _OF_THE_SUGGESTED[precision], 1)

@@ -109,7 +109,7 @@ def write_checkpoint(path: Path, source: Source, facts: Table, progress: Progres
     }
     files = {species: {"name": Path(name).name, "text": text} for species, (name, text) in source.pseudo_files.items()}
     datasets: Table = {
-        "input": _as_text(source.table),
+        "input": _as_text(source.as_given().table),
         "pseudopotentials": _as_text(files),
         "summary": _as_text(summary),
         "cell": structure.cell,

@@ -9,6 +9,7 @@ from pardft.output.log import Log
 from pardft.units import EV, GPA
 
 _LARGEST_RIPPLE = 0.02  # 1/bohr³, which rivals the density in a bond; usual potentials at their cutoffs have 1e-4
+_CLOSED_GAP = 0.1 * EV
 USUAL_STRESS_LIMIT = 10 * GPA  # of the error from the cutoff, where the stress is only printed
 
 
@@ -19,6 +20,16 @@ def warn_of_sharp_cores(log: Log, system: System) -> None:
                 f"the partial core of {species} is too sharp for the density's grid, so energies and forces are "
                 "unreliable; raise basis.density_cutoff, or use a potential with a wider core"
             )
+
+
+def warn_of_a_closed_gap(log: Log, gap: float) -> None:
+    """For a run that a survey has set up as an insulator's."""
+    if gap < _CLOSED_GAP:
+        log.warn(
+            "the gap that the survey found has closed, so its k-grid and occupations no longer suit and these results "
+            "are off; give kpoints.grid, with which the electrons are smeared",
+            topic="gap",
+        )
 
 
 def warn_of_doubts(log: Log, solution: Solution, found: Observables, stress_limit: float = USUAL_STRESS_LIMIT) -> None:
@@ -34,7 +45,7 @@ def warn_of_doubts(log: Log, solution: Solution, found: Observables, stress_limi
         )
     if found.band_gap == 0 and not model.free_occupations and model.occupations is None:
         log.warn("filled and empty bands overlap, so this is a metal and fixed occupations are wrong; use smearing")
-    stress = pulay_stress(solution) if any(model.structure.periodic) else 0.0
+    stress = pulay_stress(solution) if any(model.structure.periodic) and np.isfinite(stress_limit) else 0.0
     if stress > stress_limit:
         log.warn(
             f"the stress has an error of roughly {stress / GPA:.2g} GPa from the cutoff of "

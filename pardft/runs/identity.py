@@ -140,6 +140,14 @@ def has_the_pseudopotentials(model: Model, files: Mapping[str, tuple[str, str]])
     )
 
 
+def has_the_valence(model: Model, files: Mapping[str, tuple[str, str]]) -> bool:
+    """Whether these files are of the model's kinds and charges, so that their electrons are a start for its own."""
+    theirs = {species: parse_pseudopotential(text, name) for species, (name, text) in files.items()}
+    return all(
+        (p.kind, p.charge) == (theirs[s].kind, theirs[s].charge) for s, p in model.pseudos.items() if s in theirs
+    )
+
+
 def starts_alike(identity: Table, other: Table) -> bool:
     """Whether two calculations look for the same one of their self-consistent states."""
     return not {"spin", "total moment", "occupations", "charge", "hubbard"} & set(differences(identity, other))

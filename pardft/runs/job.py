@@ -1,10 +1,12 @@
 """One invocation of a task: its self-consistent fields, its checkpoints, and stopping on request."""
 
+import math
 import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Generic
 
+from pardft.arrays import Array
 from pardft.crystal.structure import Structure
 from pardft.errors import NOT_CONVERGED, STOPPED, PardftError
 from pardft.methods.grid.observables import Observables, observe
@@ -18,12 +20,14 @@ from pardft.parallel.comm import Comm
 from pardft.parallel.stop import StopRequest
 from pardft.runs import report
 from pardft.runs.checkpoint import write_checkpoint
-from pardft.runs.doubts import USUAL_STRESS_LIMIT, warn_of_doubts, warn_of_sharp_cores
+from pardft.runs.doubts import USUAL_STRESS_LIMIT, warn_of_a_closed_gap, warn_of_doubts, warn_of_sharp_cores
 from pardft.runs.earlier import as_seen_from
 from pardft.runs.identity import starts_alike
 from pardft.runs.memory import checkpoint_bytes
 from pardft.runs.plan import Plan, lasting_choices
 from pardft.runs.restart import P, resume, seed, stored_progress
+from pardft.runs.survey import SURVEY, findings, survey_plan
+from pardft.states.spectrum import with_empty_levels
 from pardft.storage.checkpoint import stored_summary
 
 _SLOW_DISK = 50e6  # bytes a second, assumed until a checkpoint has been timed
@@ -67,6 +71,7 @@ class Job(Generic[P]):
         self.stress_limit = USUAL_STRESS_LIMIT  # of the error from the cutoff, beyond which there is a warning
         self._resume_from, self._seed_from = resume_from, seed_from
         self._solution: Solution | None = None
+        self._survey: Solution | None = None  # until the task's first stage has taken it over
         if resume_from:
             summary = stored_summary(resume_from)
             self.steps = summary["steps" if "steps" in summary else "iteration"]
@@ -98,7 +103,7 @@ class Job(Generic[P]):
         `where` tells the user what the stage is. If there are many self-consistent states, a stage finds the one that a
         run of its own would, unless it is to `follow` the state of the stage before.
         """
-        plan, before = plan or self.plan, self._solution
+        plan, before, survey, self._survey = plan or self.plan, self._solution, self._survey, None
         new = plan.solution(self.world, structure)
         may_reuse = follow or not plan.model.has_many_states
         if self._resume_from and stage == self.stage:
@@ -110,13 +115,22 @@ class Job(Generic[P]):
             seed(self._resume_from, new, follow=True)
         elif before and may_reuse and before.problem.model.structure.resembles(plan.model.structure):
             new.take_over(before)
+        elif survey and survey.problem.model.structure.resembles(plan.model.structure):
+            new.refine(survey)
         elif self._seed_from:
             stored = stored_summary(self._seed_from)["identity"]
             seed(self._seed_from, new, same_start=starts_alike(plan.identity, stored))
-        self._solution, self._tolerance = new, plan.tolerance
+        self._solution, self._tolerance, self._most_iterations = new, plan.tolerance, plan.settings.scf.max_iterations
         self.stage, self.where = stage, where
         self._resume_from = self._seed_from = None
         warn_of_sharp_cores(self.log, new.problem.system)
+
+    def survey(self) -> None:
+        """Look for a gap, and let the plan suit what is found."""
+        self.begin(survey_plan(self.plan, self.world, self.log), SURVEY, where="the survey for a gap")
+        self.converge(required=False)
+        self.plan, self.stage = self.plan.surveyed(self.world, findings(self.plan, self.solution, self.log)), 0
+        self._survey, self._solution = self._solution, None
 
     def move(self, structure: Structure, stage: int, plan: Plan | None = None) -> None:
         """Go on to a step in which only the atoms differ. `plan` has its basis, in case this is the first."""
@@ -140,7 +154,7 @@ class Job(Generic[P]):
             if not quiet or self.world.decide(lambda: time.time() - log.last_line > _LONGEST_SILENCE):
                 report.report_iteration(log, state, self.start)
             # What follows the last iteration cannot be interrupted, so if time is short the orbitals are saved first.
-            last = state.converged or count == self.plan.settings.scf.max_iterations
+            last = state.converged or count == self._most_iterations
             self._count_step(save=last and self.stop.agreed(self.world))
             if last:
                 if required and not state.converged:
@@ -149,11 +163,21 @@ class Job(Generic[P]):
                 return
         raise Halt(stopped=True)
 
-    def observe(self) -> Observables:
+    def observe(self, stress: bool = True) -> Observables:
         """Of the current stage, with a warning of whatever is doubtful in it. Collective."""
-        found = observe(self.solution)
-        warn_of_doubts(self.log, self.solution, found, self.stress_limit)
+        found = observe(self.solution, stress)
+        warn_of_doubts(self.log, self.solution, found, self.stress_limit if stress else math.inf)
+        if self.plan.source.surveyed and found.band_gap is not None:
+            warn_of_a_closed_gap(self.log, found.band_gap)
         return found
+
+    def check_the_gap(self) -> Array | None:
+        """If a survey has left out the empty bands: the levels with a few of those. Collective."""
+        if "occupations.smearing" not in self.plan.source.surveyed:
+            return None
+        levels, filled = with_empty_levels(self.solution), self.solution.state.bands
+        warn_of_a_closed_gap(self.log, levels[..., filled].min() - levels[..., filled - 1].max())
+        return levels
 
     def converge_step(self, tolerance: float | None = None, quiet: bool = False) -> bool:
         """Iterate a step of the atoms, which the input may allow to stay unconverged. Return whether it converged."""
@@ -188,6 +212,7 @@ class Job(Generic[P]):
         plan, solution, before = self.plan, self.solution, time.time()
         facts = {"identity": plan.identity, "steps": self.steps, "stage": self.stage}
         facts |= {"finished": finished, "where": self.where, "choices": lasting_choices(plan)}
+        facts["survey"] = plan.source.surveyed
         prefix = plan.source.directives.prefix
         if prefix and not plan.source.directives.follows_a_run:
             facts["prefix"] = self.world.decide(lambda: as_seen_from(self.output.path, prefix))

@@ -61,10 +61,12 @@ def launch(
         log(heading)
         world.decide(lambda: task.run(source, None if options.dry_run else output, log))
         return 0
-    plan, resume_from, seed_from = start_of(source, options, output, world)
+    plan, resume_from, seed_from, surveys = start_of(source, options, output, world)
     forecast = world.decide(lambda: task.forecast(plan))
     refuse_unless_it_fits(plan, forecast)
     log(heading)
+    if surveys:
+        plan.source.notes.append("the k-grid, the smearing and the bands are a metal's, unless a survey finds a gap")
     report_plan(log, plan, forecast)
     if options.dry_run:
         return 0
@@ -83,6 +85,8 @@ def launch(
     stop = StopRequest(world, options.signals, output.stop_file, deadline)
     job = Job(plan, task.progress, world, output, log, stop, start, resume_from, seed_from)
     try:
+        if surveys:
+            job.survey()
         task.run(job)
     except Halt as halt:
         return job.finish(halt)

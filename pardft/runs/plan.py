@@ -84,6 +84,20 @@ class Plan:
         source = self.source.changed({"task": GROUND_STATE, "output": {}, "xc": self.model.functional.name} | changes)
         return make_plan(source, world, layout or self.given_layout, self.machine)
 
+    def amended(self, world: Comm, changes: Table, fit_centrings: bool = True) -> "Plan":
+        """For the same task, with the notes and warnings of this one."""
+        source, own = self.source.changed(changes), self.source
+        plan = make_plan(source, world, self.given_layout, self.machine, fit_centrings)
+        source.notes, source.warnings, source.surveyed = own.notes, own.warnings, own.surveyed
+        source.directives, source.libraries = own.directives, own.libraries
+        return plan
+
+    def surveyed(self, world: Comm, changes: Table) -> "Plan":
+        """With what a survey for a gap has found."""
+        plan = self.amended(world, changes) if changes else self
+        plan.source.surveyed = changes
+        return plan
+
     def for_structure(self, world: Comm, structure: Structure) -> "Plan":
         """The same task with other positions and cell, and the grid and symmetry that suit those."""
         changes: Table = {

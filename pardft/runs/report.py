@@ -18,8 +18,6 @@ from pardft.scf.state import State
 from pardft.storage.hdf5 import io_driver
 from pardft.units import ANGSTROM, DEBYE, EV, GPA, RYDBERG
 
-_CLEAR_GAP, _MANY_KPOINTS = 0.5 * EV, 100
-
 
 def _row(values: object, decimals: int = 6) -> str:
     return "".join(f"{value:{decimals + 7}.{decimals}f}" for value in np.round(np.asarray(values), decimals) + 0.0)
@@ -137,12 +135,6 @@ def report_results(log: Log, model: Model, state: State, found: Observables) -> 
     log()
     report_matrix(log, "Stress (GPa)", found.stress / GPA, 4)
     log.item("Pressure (GPa)", _row([found.pressure / GPA], 4))
-
-
-def note_a_needlessly_fine_grid(log: Log, plan: Plan, found: Observables) -> None:
-    chosen = plan.settings.kpoints.grid is None and plan.settings.kpoints.points is None
-    if chosen and (found.band_gap or 0) > _CLEAR_GAP and len(plan.discretization.kpoints) > _MANY_KPOINTS:
-        log.note("the k-grid was chosen to suit a metal. With this gap a coarser one may do; see task = converge")
 
 
 def report_cost(log: Log, world: Comm, start: float) -> None:

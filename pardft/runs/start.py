@@ -17,8 +17,9 @@ from pardft.parallel.layout import Layout
 from pardft.registry import GROUND_STATE
 from pardft.runs import earlier
 from pardft.runs.build import usual_kgrid
-from pardft.runs.identity import differences, has_the_pseudopotentials
+from pardft.runs.identity import differences, has_the_pseudopotentials, has_the_valence
 from pardft.runs.plan import Machine, Plan, completes_kpoints, lasting_choices, make_plan
+from pardft.runs.survey import SURVEY, may_have_a_gap, suited_keys
 from pardft.runs.task import task_of
 from pardft.storage.checkpoint import is_checkpoint, stored_summary, verified_summary
 
@@ -41,6 +42,7 @@ class Start(NamedTuple):
     plan: Plan
     resume_from: Path | None = None  # a checkpoint of this very calculation
     seed_from: Path | None = None  # one of another calculation of the same atoms
+    surveys: bool = False  # whether the plan is a metal's only until a survey has looked for a gap
 
 
 def _follow_directives(source: Source, options: Options, output: OutputFolder) -> tuple[Source, Path | None]:
@@ -79,21 +81,13 @@ class _Planner:
         self.world, self.layout = world, options.layout
         self.machine = Machine(options.ranks, math.inf) if options.ranks else Machine.of(world)
 
-    def as_given(self, source: Source, fit_centrings: bool = True) -> Plan:
-        return make_plan(source, self.world, self.layout, self.machine, fit_centrings)
-
-    def changed(self, plan: Plan, changes: Table, fit_centrings: bool = True) -> Plan:
-        """With the notes and warnings of the first."""
-        source = plan.source.changed(changes)
-        new = self.as_given(source, fit_centrings)
-        source.notes, source.warnings = plan.source.notes, plan.source.warnings
-        source.directives, source.libraries = plan.source.directives, plan.source.libraries
-        return new
+    def as_given(self, source: Source) -> Plan:
+        return make_plan(source, self.world, self.layout, self.machine)
 
     def for_its_task(self, plan: Plan) -> Plan:
         """A task may need other settings of the ground state than it was given."""
         changes = task_of(plan.settings).adjust(plan)
-        return self.changed(plan, changes) if changes else plan
+        return plan.amended(self.world, changes) if changes else plan
 
     def as_it_was_begun(self, plan: Plan, summary: Table) -> Plan:
         """With the choices that the run has had so far, so that its energies stay on one curve."""
@@ -104,7 +98,7 @@ class _Planner:
         changes = {key: value for key, value in choices.items() if value != now[key] and not plan.source.has(key)}
         if not changes:
             return plan
-        begun = self.changed(plan, changes)
+        begun = plan.amended(self.world, changes)
         lacks_copies = completes_kpoints(plan.settings) and not completes_kpoints(begun.settings)
         if lacks_copies and adds_points(plan.discretization.kpoints, plan.kpoints):
             plan.source.warnings.append(
@@ -118,7 +112,7 @@ class _Planner:
         keys, grid = plan.settings.kpoints, usual_kgrid(plan.settings, plan.model.structure)
         if keys.grid or keys.points is not None or grid == plan.kpoints.grid:
             return None
-        begun = self.changed(plan, {"kpoints.grid": list(grid)})
+        begun = plan.amended(self.world, {"kpoints.grid": list(grid)})
         if "k-points" in differences(self.for_its_task(begun).identity, stored):
             return None
         plan.source.notes.append(f"this run was begun on the k-grid {list(grid)}, and keeps it")
@@ -126,7 +120,7 @@ class _Planner:
 
     def _of_format_1(self, plan: Plan) -> Table:
         """The choices of checkpoints that do not record theirs."""
-        shape = self.changed(plan, {}, fit_centrings=False).discretization.shape
+        shape = plan.amended(self.world, {}, fit_centrings=False).discretization.shape
         return {"basis.fft_grid": list(shape), "symmetry.complete_kpoints": False}
 
 
@@ -143,12 +137,25 @@ def start_of(source: Source, options: Options, output: OutputFolder, world: Comm
     if path is None:
         if options.restart:
             source.notes.append(f"there is no checkpoint in {output.path}, so this run starts afresh")
-        return Start(plan)
+        return Start(plan, surveys=may_have_a_gap(plan))
 
     summary = world.decide(lambda: stored_summary(path)) if options.dry_run else verified_summary(path, world)
     stored = summary["identity"]
     if own and (begun := planner.across_the_vacuum(given, stored)):
         given, plan = begun, planner.for_its_task(begun)
+    surveys = may_have_a_gap(plan)
+    if (found := summary.get("survey", {})) and given.settings.kpoints.grid is None:
+        given = given.surveyed(world, {key: value for key, value in found.items() if not source.has(key)})
+    # What a survey found holds for the rest of its run, and for other tasks on the same ground state.
+    if (
+        surveys
+        and summary.get("stage") != SURVEY
+        and set(differences(given.identity, stored)) <= {"task", "task settings"}
+    ):
+        kept = {key: value for key, value in found.items() if key in suited_keys(plan)}
+        plan, surveys = plan.surveyed(world, kept), False
+        if kept:
+            source.notes.append(f"the survey of that run found a gap, so its k-grid {kept['kpoints.grid']} is kept")
     earlier_source = world.decide(lambda: stored_source(path))
     same_data = world.decide(lambda: has_the_pseudopotentials(plan.model, earlier_source.pseudo_files))
     unseen = [] if same_data else ["pseudopotentials"]
@@ -157,8 +164,8 @@ def start_of(source: Source, options: Options, output: OutputFolder, world: Comm
         source.notes.append(f"continuing {path} after iteration {summary.get('steps', summary['iteration'])}")
         if source.directives.restart and not options.restart:
             more = task_of(plan.settings).restarted_as_pwx(source, earlier_source, bool(summary.get("finished")))
-            plan = planner.changed(plan, more) if more else plan
-        return Start(planner.as_it_was_begun(plan, summary), resume_from=path)
+            plan = plan.amended(world, more) if more else plan
+        return Start(planner.as_it_was_begun(plan, summary), resume_from=path, surveys=surveys)
     if "species" in changes:
         raise InputError(f"{path} is the checkpoint of another system (other atoms); choose another --output or file")
     # A ground state may go on as another task. A checkpoint that names no periodicity repeated every cell.
@@ -173,5 +180,8 @@ def start_of(source: Source, options: Options, output: OutputFolder, world: Comm
     if takes_positions and world.decide(lambda: earlier.has_moved_its_atoms(path)):
         moved = world.decide(lambda: earlier.take_structure(untouched, path))
         plan = planner.for_its_task(planner.as_given(moved))
+    if unseen and not world.decide(lambda: has_the_valence(plan.model, earlier_source.pseudo_files)):
+        plan.source.notes.append(f"{path} has pseudopotentials of another kind, so the ground state is solved again")
+        return Start(plan, surveys=surveys)
     plan.source.notes.append(f"starting from {path}, which has different {', '.join(changes)}")
-    return Start(plan, seed_from=path)
+    return Start(plan, seed_from=path, surveys=surveys)

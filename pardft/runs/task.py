@@ -31,6 +31,8 @@ class Needs(NamedTuple):
     deformations: Array | None = None  # within whose span that lies
     volumes: tuple[float, ...] = ()  # of uniformly scaled cells that share a grid, as multiples of the input's
     one_ground_state: bool = True  # for the keys of `output` to refer to
+    surveys: bool = True  # whether an insulator's k-grid will do; its response to a field needs a finer one
+    may_melt: bool = False  # so that an insulator keeps its smearing and empty bands
 
 
 @dataclass(frozen=True, kw_only=True)

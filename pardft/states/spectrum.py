@@ -10,13 +10,14 @@ from pardft.errors import InputError, NotConverged
 from pardft.methods.grid.fock import Fock, Sources
 from pardft.methods.grid.guess import atomic_orbitals, with_more_bands
 from pardft.methods.grid.hamiltonian import BlochHamiltonian, Hamiltonian, precision_for
+from pardft.methods.grid.real_hamiltonian import lowest_states
 from pardft.methods.grid.solution import Solution
 from pardft.methods.grid.terms.exchange import Compressed, ExactExchange
-from pardft.solvers.davidson import lowest_eigenpairs
 from pardft.spaces.planewave.basis import Basis
 from pardft.spaces.planewave.orbitals import Channel, Orbitals
 
 _MOST_ATTEMPTS = 30
+_EMPTY_ACCURACY = 2e-6  # hartree, for levels that are only printed
 _SPARE_ACCURACY = 1e-4  # hartree; spare bands only need to be roughly right
 _LEAST_GAIN = 2e-6  # hartree; after their first-order change the levels are about this near to their limits
 
@@ -98,9 +99,20 @@ class Spectrum:
         guess = guess or atomic_orbitals(basis, self.solution.problem.system.species, len(tolerances))
         orbitals = with_more_bands(guess, len(tolerances)).astype(self.hamiltonian.precision)
         for _ in range(_MOST_ATTEMPTS):
-            orbitals, levels, errors = lowest_eigenpairs(hamiltonian, orbitals, tolerances)
+            orbitals, levels, errors = lowest_states(
+                hamiltonian, orbitals, tolerances, self.space.symmetry.centre_of_inversion
+            )
             if (errors <= tolerances)[:bands].all():
                 return orbitals, levels
         raise NotConverged(
             f"the levels at the k-point {basis.k.round(4).tolist()} did not converge; ask for fewer bands"
         )
+
+
+def with_empty_levels(solution: Solution, count: int = 2) -> Array:
+    """The solution's levels (spins, k-points, bands), and some more above them. Without exact exchange. Collective."""
+    spectrum, space, bands = Spectrum(solution, _EMPTY_ACCURACY), solution.problem.space, solution.state.bands + count
+    found = space.ranks.k.together(
+        lambda: {c: spectrum.solve(own.basis, c.spin, bands, own)[1] for c, own in solution.orbitals.items()}
+    )
+    return np.concatenate([solution.levels, space.collect(found, bands)[..., -count:]], axis=2)

@@ -87,7 +87,7 @@ def run(job: Job[CohesiveProgress]) -> None:
         log.heading(f"The free {label} atom")
         job.begin(plan.changed(job.world, _free_atom(plan, label)), stage, where=f"the free {label} atom")
         job.converge()
-        found = job.observe()
+        found = job.observe(stress=False)
         energies.append(found.free_energy - found.energies.get("smearing", 0.0))
     log.heading("The system")
     energy = ground_state(job, stage=len(species)).energy

@@ -195,6 +195,6 @@ CONVERGE = Task(
     forecast=forecast,
     keys=ConvergeKeys,
     progress=ConvergeProgress,
-    needs=lambda source, settings: Needs(one_ground_state=False),
+    needs=lambda source, settings: Needs(one_ground_state=False, surveys=False),
     lasting=lambda settings: list(vars(settings.of(ConvergeKeys)).values()),
 )

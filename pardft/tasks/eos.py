@@ -86,6 +86,8 @@ def run(job: Job[EosProgress]) -> None:
         job.begin(replace(job.plan, model=model.scaled(factors[index])), index, where=where)
         job.converge()
         found = job.observe()
+        if factors[index] in (min(factors), max(factors)):
+            job.check_the_gap()
         points.append(Point(found.free_energy, found.pressure, found.moments[0] if found.moments else 0.0))
 
     atoms, (energies, pressures, moments) = len(model.structure.species), np.transpose(points)

@@ -16,7 +16,6 @@ from pardft.errors import InputError
 from pardft.input import values as v
 from pardft.input.schema import Settings, TaskKeys, key
 from pardft.input.source import Source
-from pardft.methods.grid.observables import Observables
 from pardft.output.results import Geometry
 from pardft.output.trajectory import Relay, as_atoms, placed_like
 from pardft.runs.build import masses_of, refuse_other_constraints
@@ -157,14 +156,13 @@ def _advance(job: Job[MdProgress], atoms: Atoms) -> None:
 
 def run(job: Job[MdProgress]) -> None:
     plan, atoms, path, first = job.plan, _first_atoms(job.plan), job.output.path / "md.extxyz", len(job.progress.rows)
-    found: list[Observables] = []  # of the latest step
 
     def solve(atoms: Atoms, step: int) -> Table:
         job.move(job.world.broadcast(placed_like(plan.model.structure, atoms)), step)
         job.converge_step(quiet=step > 0)
-        found[:] = [job.observe()]
-        energy = found[0].free_energy / EV
-        return {"energy": energy, "free_energy": energy, "forces": found[0].forces * ANGSTROM / EV}
+        found = job.observe(stress=False)
+        energy = found.free_energy / EV
+        return {"energy": energy, "free_energy": energy, "forces": found.forces * ANGSTROM / EV}
 
     atoms.calc = Relay(lambda atoms: solve(atoms, len(job.progress.rows)))
     if job.progress.positions is not None and job.progress.momenta is not None:
@@ -183,9 +181,9 @@ def run(job: Job[MdProgress]) -> None:
             _record(job)
         raise
     dynamics = _record(job)
-    if not found:  # a finished run was restarted
+    if first > plan.settings.of(MdKeys).steps:  # a finished run was restarted
         solve(atoms, dynamics.steps)
-    publish(job, found[0])
+    publish(job, job.observe())
     dynamics.velocities = atoms.get_velocities() * units.fs
     if dynamics.steps > 1:
         slope = np.polyfit(dynamics.times, dynamics.conserved_energies, 1)[0]
@@ -212,7 +210,7 @@ MD = Task(
     forecast=forecast,
     keys=MdKeys,
     progress=MdProgress,
-    needs=lambda source, settings: Needs(symmetry=False, follows_forces=True),
+    needs=lambda source, settings: Needs(symmetry=False, follows_forces=True, may_melt=True),
     lasting=_lasting,
     restarted_as_pwx=_restarted_as_pwx,
     moves_atoms=True,

@@ -18,7 +18,7 @@ from pardft.runs.forecast import Forecast, forecast_of
 from pardft.runs.job import Job
 from pardft.runs.plan import Plan
 from pardft.runs.report import report_matrix
-from pardft.runs.task import Task
+from pardft.runs.task import Needs, Task
 from pardft.spaces.planewave.orbitals import Orbitals
 from pardft.states.spectrum import Spectrum
 from pardft.tasks.scf import ground_state
@@ -116,4 +116,10 @@ def run(job: Job[SweepProgress]) -> None:
     _write_table(job, optics)
 
 
-OPTICS = Task(run=run, forecast=forecast, keys=OpticsKeys, progress=SweepProgress)
+OPTICS = Task(
+    run=run,
+    forecast=forecast,
+    keys=OpticsKeys,
+    progress=SweepProgress,
+    needs=lambda source, settings: Needs(surveys=False),
+)

@@ -1,6 +1,6 @@
 """`task = "scf"`: the ground state, with its forces and stress. Most other tasks begin or end with this."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pardft.analysis.populations import HubbardShell, hubbard_shells
@@ -9,7 +9,7 @@ from pardft.methods.grid.observables import Observables
 from pardft.output.results import GroundState
 from pardft.runs.forecast import forecast_of
 from pardft.runs.job import Halt, Job
-from pardft.runs.report import note_a_needlessly_fine_grid, report_results
+from pardft.runs.report import report_results
 from pardft.runs.task import Task
 from pardft.storage.records import Progress, Result
 from pardft.tasks.fields import write_fields
@@ -34,21 +34,23 @@ def ground_state(job: Job[Any], tolerance: float | None = None, stage: int = 0, 
 
 def publish(job: Job[Any], found: Observables) -> None:
     """Put the current stage into the log and the results, and write the fields that were asked for."""
-    report_results(job.log, job.solution.problem.model, job.solution.state, found)
-    job.results.add(GroundState.of(job.solution, found))
-    _publish_surface(job, found)
+    record = GroundState.of(job.solution, found)
+    if (levels := job.check_the_gap()) is not None:
+        record = record.with_empty_levels(levels)
+    report_results(job.log, job.solution.problem.model, job.solution.state, replace(found, band_gap=record.band_gap))
+    job.results.add(record)
+    _publish_surface(job, found, record.fermi_level)
     _publish_hubbard(job, found)
-    note_a_needlessly_fine_grid(job.log, job.plan, found)
     write_fields(job, found)
 
 
-def _publish_surface(job: Job[Any], found: Observables) -> None:
+def _publish_surface(job: Job[Any], found: Observables, fermi_level: float) -> None:
     """For a slab, or along the vector that the input names."""
     model, asked = job.solution.problem.model, job.plan.settings.output.planar_average
     if not (asked or sum(model.structure.periodic) == 2):
         return
     axis = asked - 1 if asked else int(model.structure.is_open.argmax())
-    surface = surface_of(model, found, job.solution.filling.fermi_level, axis)
+    surface = surface_of(model, found, fermi_level, axis)
     job.results.add(surface)
     headings = ["height (Å)", "electrostatic potential (eV)", "density (1/Å³)"]
     job.write_table("potential.dat", headings, list(surface.planar_average.saved().values()))

@@ -1,7 +1,7 @@
 """The density matrices of the augmented atoms: ρ_ij = Σ f ⟨ψ|β_i⟩⟨β_j|ψ⟩."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import prod
 
 import numpy as np
@@ -13,10 +13,12 @@ from pardft.fields.field import Field
 from pardft.methods.grid.system import System
 from pardft.methods.grid.terms.term import DensityPart
 from pardft.model.spin import sum_and_difference
-from pardft.pseudo.onecentre import reference_matrix
+from pardft.pseudo.onecentre import hidden_energies, reference_matrix
 from pardft.spaces.planewave.orbitals import Channel, Orbitals
 from pardft.spaces.planewave.space import occupied
 from pardft.timing import timed
+
+_hidden_energies = lru_cache(maxsize=16)(hidden_energies)  # for all geometries of a task
 
 
 class DensityMatrices(DensityPart):
@@ -121,5 +123,11 @@ class DensityMatrices(DensityPart):
         return values
 
     def metric(self) -> Array:
-        """They show in the density through their augmentation charges, and so need no weight of their own."""
-        return np.zeros((self.system.model.spin.density_components, self.entries))
+        """They show in the density through their augmentation charges, and are weighed by what PAW hides from that."""
+        shape = self.system.model.spin.density_components, 1, 1, 1
+        return self.joined(
+            {
+                label: np.tile(_hidden_energies(self.multipoles[label]), shape).repeat(len(atoms), axis=1)
+                for label, atoms in self.atoms.items()
+            }
+        )

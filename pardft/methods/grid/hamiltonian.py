@@ -14,7 +14,7 @@ from pardft.scf.accuracy import SINGLE_PRECISION_LIMIT
 from pardft.solvers.eigenproblem import Eigenproblem
 from pardft.spaces.planewave.basis import Basis
 from pardft.spaces.planewave.multiplier import Multiplier
-from pardft.spaces.planewave.orbitals import Action, Orbitals, kinetic_preconditioner
+from pardft.spaces.planewave.orbitals import Action, Orbitals, preconditioner_near
 from pardft.spaces.planewave.overlap import SeparableWithOverlap
 from pardft.spaces.planewave.space import PlaneWaves
 
@@ -54,15 +54,15 @@ class BlochHamiltonian(Eigenproblem[Orbitals]):
     """The Hamiltonian of one k-point and spin."""
 
     def __init__(self, basis: Basis, spin: int, local: Multiplier, operators: Sequence[Diagonal | Action]) -> None:
-        self.basis, self.spin, self._local = basis, spin, local
-        self._diagonal = sum((op.values for op in operators if isinstance(op, Diagonal)), 0 * basis.column_kinetic)
-        self._actions = [op for op in operators if not isinstance(op, Diagonal)]
+        self.basis, self.spin, self.local = basis, spin, local
+        self.diagonal = sum((op.values for op in operators if isinstance(op, Diagonal)), 0 * basis.column_kinetic)
+        self.actions = [op for op in operators if not isinstance(op, Diagonal)]
         self.augmented = next((op for op in operators if isinstance(op, SeparableWithOverlap)), None)
         self.has_overlap = self.augmented is not None
 
     def apply(self, x: Orbitals, hx: Orbitals, sx: Orbitals) -> None:
-        self._local.apply(self.spin, x, hx, self._diagonal)
-        for action in self._actions:
+        self.local.apply(self.spin, x, hx, self.diagonal)
+        for action in self.actions:
             if self.augmented and action is self.augmented:
                 self.augmented.apply(x, hx, sx)
             else:
@@ -78,8 +78,8 @@ class BlochHamiltonian(Eigenproblem[Orbitals]):
 
     def without_local_potential(self, orbitals: Orbitals, levels: Array) -> Orbitals:
         """The part of (H - εS) ψ that depends on k."""
-        result = orbitals.times(self.basis.own_share(self._diagonal))
-        for action in self._actions:
+        result = orbitals.times(self.basis.own_share(self.diagonal))
+        for action in self.actions:
             action(orbitals, result)
         if self.has_overlap:
             result.add(self.overlap(orbitals), -levels)
@@ -93,8 +93,7 @@ class BlochHamiltonian(Eigenproblem[Orbitals]):
         return result
 
     def preconditioner(self, x: Orbitals) -> Callable[[Orbitals, Array], Array]:
-        # Half the kinetic energy takes fewer steps than the whole, which Teter, Payne and Allan use.
-        return kinetic_preconditioner(self.basis, x.expectation(self.basis.kinetic) / 2)
+        return preconditioner_near(x, np.repeat(self.basis.kinetic, 2))
 
     def random(self, numbers: range, precision: DTypeLike) -> Orbitals:
         return Orbitals.random(self.basis, numbers, precision)

@@ -30,7 +30,7 @@ class Observables:
     energy: float  # extrapolated to zero smearing
     forces: Array
     drift: Array  # the mean force, which comes from the grid alone and has been taken off
-    stress: Array
+    stress: Array  # not a number, if it was not asked for
     band_gap: float | None
     moments: tuple[float, float] | None  # total and absolute
     density: Density  # of the orbitals
@@ -76,7 +76,7 @@ def breaks_symmetry(solution: Solution) -> bool:
 
 
 @timed("forces and stress")
-def observe(solution: Solution) -> Observables:
+def observe(solution: Solution, needs_stress: bool = True) -> Observables:
     """Evaluate the Kohn-Sham functional for the orbitals, which are made orthonormal to double precision."""
     problem, orbitals, filling = solution.problem, solution.orbitals, solution.filling
     model, symmetry, input_potential = problem.model, problem.space.symmetry, solution.state.potential
@@ -84,7 +84,7 @@ def observe(solution: Solution) -> Observables:
     orbitals.replace_each(problem.system.orthonormalized)
     (density,) = problem.densities(orbitals, filling.weights[None])
     electrons = Electrons(
-        density, occupied(orbitals, filling.weights), filling.fractions, solution.levels, input_potential
+        density, occupied(orbitals, filling.weights), filling.fractions, solution.levels, input_potential, needs_stress
     )
     parts = {term: term.contribution(electrons) for term in problem.terms}
     potentials = {term: part.potential for term, part in parts.items() if part.potential is not None}
@@ -109,7 +109,7 @@ def observe(solution: Solution) -> Observables:
         energy=free_energy - filling.smearing_energy / (model.smearing.order if model.smearing else 1),
         forces=forces - forces.mean(axis=0),
         drift=forces.mean(axis=0),
-        stress=stress,
+        stress=stress if needs_stress else np.full((3, 3), np.nan),
         band_gap=band_gap(solution.levels, filling, problem.space.kpoints.weights),
         moments=magnetic_moments(density.field),
         density=density,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from pardft.fields.field import Field
 from pardft.fields.lookup import fetch
 from pardft.linalg.vectors import SINGLE
 from pardft.methods.grid.extrapolation import REMEMBERED, Snapshot, extrapolated_orbitals, extrapolation_factors
-from pardft.methods.grid.guess import atomic_density, rebonded, with_electron_count
+from pardft.methods.grid.guess import atomic_density, has_lost_its_moments, rebonded, with_electron_count
 from pardft.methods.grid.hybrid import hybrid_field
 from pardft.methods.grid.problem import KohnSham
 from pardft.methods.grid.terms.exchange import ExactExchange
@@ -27,6 +28,15 @@ from pardft.spaces.planewave.transfer import transferred
 from pardft.timing import timed
 
 _ERROR_OF_A_MOVE = 1e-2  # hartree/bohr², a low guess at the first error over the squared unforeseen displacement
+_ERROR_OF_FEW_KPOINTS = 1e-4  # hartree an atom, that they leave in the density
+_SAME_VOLUME = 1e-6  # relative
+
+
+class _Expansion(NamedTuple):
+    """The step from the cell whose electrons were taken over."""
+
+    step: float  # of the logarithm of the volume
+    foretold: Density  # with the bonds of that cell
 
 
 def _of_atoms(problem: KohnSham) -> Density:
@@ -42,6 +52,7 @@ class Solution:
         self._from_atoms: State | None = self.state
         self.orbitals = Wavefunctions()
         self._past: list[Snapshot] = []
+        self._expansion: _Expansion | None = None
 
     def start_from(self, state: State, orbitals: Wavefunctions) -> None:
         """Whatever the density or the orbitals lack is guessed. Collective."""
@@ -97,6 +108,24 @@ class Solution:
         error = max(_ERROR_OF_A_MOVE * missed, state.error)
         self.state = State(density, state.bands, error=error, filling=state.filling)
 
+    def refine(self, rough: "Solution") -> None:
+        """Go on from the first iterations on fewer k-points, and with what their mixer has learnt. Collective."""
+        system, old = self.problem.system, rough.problem.space.grid
+        if self.problem.model.spin.is_magnetic and has_lost_its_moments(
+            rough.problem.system, rough.state.density.field
+        ):
+            return  # a weak magnet may need the fine grid, and would not find its moment again
+        self.take_over(rough)
+        if (
+            old.ranks is system.grid.ranks
+            and old.structure.is_like(system.grid.structure)
+            and old.shape == system.grid.shape
+        ):
+            self.mixer.restore(None, rough.mixer.steps)
+            self.state = replace(
+                self.state, error=max(rough.state.error, _ERROR_OF_FEW_KPOINTS * len(old.structure.species))
+            )
+
     @timed("extrapolation")
     def take_over(self, other: "Solution") -> None:
         """Start from the same state of the same atoms on another basis. The other solution loses its orbitals."""
@@ -112,8 +141,16 @@ class Solution:
             if np.allclose(basis.k, block.basis.k, atol=1e-9):
                 orbitals.put(channel, transferred(block[:bands].astype(SINGLE), basis))
 
-        density, grid = other.state.density, old.grid
-        rows = fetch(grid.comm, grid.sphere, grid.local, density.field.coefficients, space.grid.miller, real=True)
-        matrices = {name: part for name, part in density.parts.items() if not isinstance(part, Field)}
-        stored = Density(Field(space.grid, rows), matrices)
-        self.start_from(State(rebonded(self.problem, grid.structure, stored, same_state=True), bands), orbitals)
+        def bonded(density: Density) -> Density:
+            rows = fetch(grid.comm, grid.sphere, grid.local, density.field.coefficients, space.grid.miller, real=True)
+            matrices = {name: part for name, part in density.parts.items() if not isinstance(part, Field)}
+            stored = Density(Field(space.grid, rows), matrices)
+            return self.problem.completed(rebonded(self.problem, grid.structure, stored, same_state=True))
+
+        grid, density = old.grid, other.state.density
+        start, step = bonded(density), np.log(space.grid.structure.volume / old.grid.structure.volume)
+        self._expansion = _Expansion(step, start) if abs(step) > _SAME_VOLUME else None
+        # In a scan of volumes, the bonds go on changing as they did in the last step.
+        if self._expansion and (last := other._expansion) and 0 < (ratio := step / last.step) < 2:
+            start = bonded(density.unpacked(density.packed + ratio * (density - last.foretold).packed))
+        self.start_from(State(start, bands), orbitals)

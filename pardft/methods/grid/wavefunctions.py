@@ -9,9 +9,9 @@ from pardft.fields.density import Density
 from pardft.methods.grid.guess import atomic_orbitals, with_more_bands
 from pardft.methods.grid.hamiltonian import Hamiltonian, precision_for
 from pardft.methods.grid.problem import KohnSham
+from pardft.methods.grid.real_hamiltonian import lowest_states
 from pardft.parallel.stop import StopRequest
 from pardft.scf.method import Method
-from pardft.solvers.davidson import lowest_eigenpairs
 from pardft.spaces.planewave.orbitals import Channel, Orbitals
 
 
@@ -62,14 +62,15 @@ class GridMethod(Method[Hamiltonian]):
         def interrupted() -> bool:
             return stop is not None and stop.agreed(space.ranks.pool)
 
-        levels, errors = {}, {}
+        levels, errors, centre = {}, {}, space.symmetry.centre_of_inversion
         for channel, basis in space.bases.items():
             if interrupted():
                 break
-            found = lowest_eigenpairs(
+            found = lowest_states(
                 hamiltonian.at(basis, channel.spin),
                 self._guess(channel, bands, hamiltonian.precision),
                 tolerances[channel],
+                centre,
                 interrupted,
             )
             self.orbitals.put(channel, found.vectors)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
 
 from pardft.arrays import Array
 from pardft.atom.configuration import LETTERS, Configuration, Subshell, ionized
@@ -13,12 +14,14 @@ from pardft.atom.scf import Atom
 from pardft.errors import InputError, NotConverged
 from pardft.pseudo.atom import PseudoAtom
 from pardft.pseudo.cutoffs import needed_cutoffs
-from pardft.pseudo.generator.construct import Construction, construct, reference_atom, separable_form
-from pardft.pseudo.generator.schemes import gauss_points, interpolate
+from pardft.pseudo.generator.construct import Construction, Separable, construct, reference_atom
+from pardft.pseudo.generator.paw import construct_paw
+from pardft.pseudo.generator.schemes import Smooth, gauss_points, interpolate
 from pardft.pseudo.recipe import Recipe
 from pardft.xc.functional import Functional
 
 GHOST_LIMIT = 0.75  # hartree above the vacuum; a false state below this would show among the bands
+_MOST_AMPLIFICATION = 100  # beyond which single precision fails; the library's PBE data have under 30
 
 
 class Scattering(NamedTuple):
@@ -45,27 +48,42 @@ def true_phases(recipe: Recipe, atom: Atom, l: int, index: int, count: int = 60)
     return energies, np.array([equation.phase(energy, index) for energy in energies]) - np.pi * len(core)
 
 
-def pseudo_phases(
-    mesh: Mesh, l: int, local: Array, separable: tuple[Array, Array] | None, index: int, energies: Array
-) -> Array:
-    """Through Wigner's R-matrix, P / P' = ½ Σ P_n² / (ε_n - ε), whose states have no slope at the radius."""
-    radius, terms = mesh.r[index], 26
-    r, weights = gauss_points(0, radius, 160)
-    legendre, points = np.polynomial.legendre, np.append(r, radius)[:, None] / radius
-    even = legendre.legvander(2 * points[:, 0] ** 2 - 1, terms - 1)
-    even_slopes = 4 * points * (even[:, :-1] @ legendre.legder(np.eye(terms)))
-    values, slopes = points ** (l + 1) * even, points**l * ((l + 1) * even + points * even_slopes) / radius
-    root = np.sqrt(weights)[:, None]
-    basis, triangle = np.linalg.qr(values[:-1] * root)
-    orthonormal = np.linalg.inv(triangle)
-    slopes = slopes[:-1] * root @ orthonormal
-    matrix = slopes.T @ slopes / 2 + (basis.T * (interpolate(mesh, local, r) + l * (l + 1) / (2 * r**2))) @ basis
-    for projector, strength in zip(*separable or ((), ()), strict=True):
-        beta = (interpolate(mesh, projector, r) * root[:, 0]) @ basis
-        matrix += strength * np.outer(beta, beta)
-    poles, vectors = np.linalg.eigh(matrix)
-    ratio = ((values[-1] @ orthonormal @ vectors) ** 2 / (2 * (poles - energies[:, None]))).sum(axis=1)
-    return np.arctan(ratio) + np.pi * np.searchsorted(poles, energies)
+class Sphere:
+    """The pseudo-atom's equation of one l within a mesh point, in orthonormal polynomials that are free at its edge."""
+
+    def __init__(self, mesh: Mesh, l: int, index: int) -> None:
+        radius, terms = mesh.r[index], 26
+        r, weights = gauss_points(0, radius, 160)
+        legendre, points = np.polynomial.legendre, np.append(r, radius)[:, None] / radius
+        even = legendre.legvander(2 * points[:, 0] ** 2 - 1, terms - 1)
+        even_slopes = 4 * points * (even[:, :-1] @ legendre.legder(np.eye(terms)))
+        values, slopes = points ** (l + 1) * even, points**l * ((l + 1) * even + points * even_slopes) / radius
+        self._mesh, self._r, self._root = mesh, r, np.sqrt(weights)
+        self._basis, triangle = np.linalg.qr(values[:-1] * self._root[:, None])
+        orthonormal = np.linalg.inv(triangle)
+        slopes = slopes[:-1] * self._root[:, None] @ orthonormal
+        self._kinetic = slopes.T @ slopes / 2 + (self._basis.T * (l * (l + 1) / (2 * r**2))) @ self._basis
+        self._at_the_edge = values[-1] @ orthonormal
+
+    def matrices(self, local: Array, separable: Separable | None) -> tuple[Array, Array]:
+        """The Hamiltonian and the overlap."""
+        potential, *rows = interpolate(self._mesh, np.vstack([local, *(separable or ())[:1]]), self._r)
+        hamiltonian = self._kinetic + (self._basis.T * potential) @ self._basis
+        overlap = np.eye(len(hamiltonian))
+        if separable:
+            beta = rows * self._root @ self._basis
+            hamiltonian += beta.T @ separable.coupling @ beta
+            overlap += beta.T @ separable.charges @ beta
+        return hamiltonian, overlap
+
+    def phases(self, matrices: tuple[Array, Array], energies: Array) -> Array:
+        """Through Wigner's R-matrix, P / P' = ½ Σ P_n² / (ε_n - ε), whose states have no slope at the edge."""
+        try:
+            poles, vectors = eigh(*matrices)
+        except np.linalg.LinAlgError:  # a function of negative norm is a ghost below every energy
+            return np.full(len(energies), np.inf)
+        ratio = ((self._at_the_edge @ vectors) ** 2 / (2 * (poles - energies[:, None]))).sum(axis=1)
+        return np.arctan(ratio) + np.pi * np.searchsorted(poles, energies)
 
 
 def scattering(made: Construction, count: int = 60) -> list[Scattering]:
@@ -73,12 +91,16 @@ def scattering(made: Construction, count: int = 60) -> list[Scattering]:
     mesh, recipe = made.atom.mesh, made.recipe
     reach = max(recipe.local_radius, *(functions[0].reach for functions in made.smooth))
     index, results = int(np.searchsorted(mesh.r, reach + 0.3)), []
-    for l in range(min(len(made.smooth) + 1, len(LETTERS))):
-        nonlocal_part = l < len(made.smooth) and l != recipe.local_channel
-        separable = separable_form(mesh, made.smooth[l], made.screened, reach) if nonlocal_part else None
-        energies, true = true_phases(recipe, made.atom, l, index, count)
-        results.append(Scattering(energies, true, pseudo_phases(mesh, l, made.screened, separable, index, energies)))
+    for l, separable in enumerate([*made.separable, None][: len(LETTERS)]):
+        (energies, true), sphere = true_phases(recipe, made.atom, l, index, count), Sphere(mesh, l, index)
+        results.append(Scattering(energies, true, sphere.phases(sphere.matrices(made.screened, separable), energies)))
     return results
+
+
+def amplification(mesh: Mesh, smooth: Sequence[Smooth], separable: Separable) -> float:
+    """|β| |φ| in the sphere, which is 1 at best. Where it is large, projections cancel and rounding errors grow."""
+    inside = mesh.dr * (mesh.r < smooth[0].reach)
+    return float(np.sqrt((separable.projectors**2 @ mesh.dr) * [f.values**2 @ inside for f in smooth]).max())
 
 
 def refuse_ghosts(element: str, channels: Sequence[Scattering]) -> None:
@@ -91,13 +113,19 @@ def refuse_ghosts(element: str, channels: Sequence[Scattering]) -> None:
             )
 
 
+def constructed(recipe: Recipe, xc: Functional, atom: Atom) -> Construction:
+    return (construct_paw if recipe.scheme == "paw" else construct)(recipe, xc, atom)
+
+
 def without_ghosts(recipe: Recipe, xc: Functional) -> Construction:
-    """A radius that is just enough for one functional may not be for another, so a channel with a ghost is widened."""
+    """A radius that is just enough for one functional may not be for another, so a faulty channel is widened."""
     atom = reference_atom(recipe, xc)
     for _ in range(4):
-        made = construct(recipe, xc, atom)
+        made = constructed(recipe, xc, atom)
         channels = scattering(made)
         haunted = [(energy := channel.ghost()) is not None and energy < GHOST_LIMIT for channel in channels]
+        for l, form in enumerate(made.separable if recipe.scheme == "paw" else ()):
+            haunted[l] |= form is not None and amplification(atom.mesh, made.smooth[l], form) > _MOST_AMPLIFICATION
         if not any(haunted):
             break
         wider = (replace(c, radius=round(c.radius + 0.1 * haunted[l], 2)) for l, c in enumerate(recipe.channels))

@@ -1,6 +1,8 @@
 """From the all-electron atom and a recipe to a separable pseudopotential."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -23,6 +25,14 @@ MESH_STEP = 0.01  # bohr, of the uniform mesh that the result is on
 _SHARPEST_CORE = 3.2  # the largest exponent of the partial core, times its radius squared
 
 
+class Separable(NamedTuple):
+    """Σ |β_i⟩ (D_ij - ε q_ij) ⟨β_j| of one l, in the reference atom."""
+
+    projectors: Array  # (count, mesh)
+    coupling: Array
+    charges: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Construction:
     """A pseudopotential with what it was made from."""
@@ -33,6 +43,7 @@ class Construction:
     waves: list[list[Wave]]  # the reference states by l
     smooth: list[list[Smooth]]
     screened: Array  # the local potential in the reference atom, on its mesh
+    separable: Sequence[Separable | None]  # by l; none for a local channel
     pseudo: Pseudopotential
 
 
@@ -56,7 +67,7 @@ def reference_states(recipe: Recipe, atom: Atom, l: int, channel: Channel) -> li
     if any(wave.energy >= 0 for wave in bound):
         raise Unworkable("a valence shell is not bound; leave it out, or take an ion as the reference")
     waves = bound + [atom.equation(l).outward(energy, 1.5 * channel.radius + TAIL) for energy in channel.energies]
-    if not waves or (len(waves) > 1 and recipe.scheme != "oncv"):
+    if not waves or (len(waves) > 1 and recipe.scheme not in ("oncv", "paw")):
         raise Unworkable(f"the scheme {recipe.scheme} cannot take {len(waves)} states in a channel")
     if count_nodes(waves[0].large[atom.mesh.r < channel.radius]) != sum(shell.l == l for shell in core_shells(recipe)):
         raise Unworkable(f"the radius {channel.radius:g} is not between the right nodes of the lowest state")
@@ -70,7 +81,7 @@ def smoothed_potential(atom: Atom, radius: float) -> Array:
     return np.where(mesh.r < radius, inner(mesh.r), potential)
 
 
-def separable_form(mesh: Mesh, smooth: list[Smooth], local: Array, reach: float) -> tuple[Array, Array]:
+def separable_form(mesh: Mesh, smooth: list[Smooth], local: Array, reach: float) -> Separable:
     """Orthonormal projectors and their energies, such that each function solves its equation.
 
     Vanderbilt, Phys. Rev. B 41, 7892 (1990): V = Σ |χ_i⟩ (B⁻¹)_ij ⟨χ_j| with χ = (ε - T - V_local) φ and B = ⟨φ|χ⟩.
@@ -82,7 +93,7 @@ def separable_form(mesh: Mesh, smooth: list[Smooth], local: Array, reach: float)
     energies, axes = np.linalg.eigh(triangle @ np.linalg.inv((b + b.T) / 2) @ triangle.T)
     # From χ itself, since `span` has rounding noise where χ is tiny.
     projectors = axes.T @ np.linalg.solve(triangle.T, chi) / root
-    return projectors * np.sign((span @ axes).T @ root)[:, None], energies
+    return Separable(projectors * np.sign((span @ axes).T @ root)[:, None], np.diag(energies), 0 * b)
 
 
 def _partial_core(recipe: Recipe, atom: Atom, valence: Array) -> Array:
@@ -140,13 +151,13 @@ def construct(recipe: Recipe, xc: Functional, atom: Atom | None = None) -> Const
     def shell_of(l: int, values: Array, end: float = np.inf) -> Shell:
         return Shell(l, (interpolate(mesh, values, r) * (r > 0))[r <= end])
 
-    projectors, energies = [], []
     end = max(local_reach, *(functions[0].reach for functions in smooth)) + 0.1
-    for l, functions in enumerate(smooth):
-        if l != recipe.local_channel:
-            rows, values = separable_form(mesh, functions, screened, max(functions[0].reach, local_reach))
-            projectors += [shell_of(l, row, end) for row in rows]
-            energies += list(values)
+    separable = [
+        None if l == recipe.local_channel else separable_form(mesh, own, screened, max(own[0].reach, local_reach))
+        for l, own in enumerate(smooth)
+    ]
+    projectors = [shell_of(l, row, end) for l, form in enumerate(separable) if form for row in form.projectors]
+    energies = [energy for form in separable if form for energy in np.diag(form.coupling)]
     pseudo = Pseudopotential(
         recipe.element,
         atom.number - sum(shell.electrons for shell in core_shells(recipe)),
@@ -160,4 +171,4 @@ def construct(recipe: Recipe, xc: Functional, atom: Atom | None = None) -> Const
         shell_of(0, charge).values,
         tuple(replace(shell_of(s.l, values), occupation=s.electrons, label=s.label) for s, values in occupied),
     )
-    return Construction(recipe, xc, atom, waves, smooth, screened, pseudo)
+    return Construction(recipe, xc, atom, waves, smooth, screened, separable, pseudo)

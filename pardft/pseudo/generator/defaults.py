@@ -8,9 +8,9 @@ import numpy as np
 from pardft.atom.configuration import LETTERS, Configuration, atomic_number, ground_state
 from pardft.atom.scf import Atom
 from pardft.errors import InputError
-from pardft.pseudo.generator.checks import refuse_ghosts, scattering, without_ghosts
-from pardft.pseudo.generator.construct import Construction, construct, reference_atom
-from pardft.pseudo.library import library_elements, library_recipe
+from pardft.pseudo.generator.checks import constructed, refuse_ghosts, scattering, without_ghosts
+from pardft.pseudo.generator.construct import Construction, reference_atom
+from pardft.pseudo.library import NORM_CONSERVING, PAW, library_recipe
 from pardft.pseudo.recipe import Channel, Recipe
 from pardft.xc.functional import Functional
 
@@ -32,7 +32,7 @@ def _usual_radius(atom: Atom, valence: Configuration) -> float:
 
 
 def _unbound_energies(scheme: str, bound: list[float], highest: float) -> tuple[float, ...]:
-    if scheme != "oncv":
+    if scheme not in ("oncv", PAW):
         return () if bound else (highest,)
     return [(0.0, 1.5), (round(max(bound[:1], default=0) + 1.5, 2),), ()][min(len(bound), 2)]
 
@@ -49,8 +49,12 @@ def generate(
     cutoff: float | None = None,
 ) -> Construction:
     """Refuses a potential with a ghost. Without a choice of `local`, the first that has none is taken."""
-    known = library_recipe(element, relativistic=relativistic) if element in library_elements() else None
-    if known and scheme == "oncv" and valence in (None, known.valence):
+    known = library_recipe(element, relativistic=relativistic, kind=PAW if scheme == PAW else NORM_CONSERVING)
+    if scheme == PAW and (local not in (None, _SMOOTH) or core_radius == 0):
+        raise InputError(
+            "PAW data has a smooth local potential and a partial core; leave out --local and --core-radius 0"
+        )
+    if scheme == known.scheme and valence in (None, known.valence):
         if not (radii or local or cutoff) and core_radius is None:
             return without_ghosts(known, xc)
         recipe = known
@@ -64,7 +68,7 @@ def generate(
         energies = [
             _unbound_energies(scheme, [e for l, e in levels if l == channel], highest) for channel in range(count)
         ]
-        usual = tuple(Channel(radius, unbound, 12 / radius) for unbound in energies)
+        usual = tuple(Channel(radius, unbound, 12 / radius, 6 if scheme == PAW else 8) for unbound in energies)
         recipe = replace(recipe, channels=usual, local_radius=radius, core_radius=0.55 * radius)
 
     channels = list(recipe.channels)
@@ -88,8 +92,8 @@ def generate(
         raise InputError(f"there is no {local} channel to be the local one; give it a radius with --radii")
 
     faults = []
-    for choice in [local] if local else [_SMOOTH] if scheme == "oncv" else [names[-1], *names[:-1], _SMOOTH]:
-        made = construct(replace(recipe, local_channel=None if choice == _SMOOTH else names.index(choice)), xc, atom)
+    for choice in [local] if local else [_SMOOTH] if scheme in ("oncv", PAW) else [names[-1], *names[:-1], _SMOOTH]:
+        made = constructed(replace(recipe, local_channel=None if choice == _SMOOTH else names.index(choice)), xc, atom)
         try:
             refuse_ghosts(element, scattering(made))
             return made

@@ -1,7 +1,7 @@
-"""Three ways to replace true radial functions, inside a radius, by smooth ones of the same norm."""
+"""Ways to replace true radial functions, inside a radius, by smooth ones. All but `softest` keep the norm."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -44,13 +44,12 @@ def gauss_points(first: float, last: float, count: int) -> tuple[Array, Array]:
 
 
 def interpolate(mesh: Mesh, values: Array, r: Array) -> Array:
-    """From a logarithmic mesh, through the six nearest points."""
+    """From a logarithmic mesh, through the six nearest points. `values` is (..., mesh)."""
     place = np.log(np.maximum(r, mesh.r[0]) / mesh.r[0]) * mesh.r[0] / mesh.dr[0]
-    first = np.clip(place.astype(int) - 2, 0, len(mesh.r) - 6)
-    result = np.zeros(len(r))
-    for j in range(6):
-        result += values[first + j] * np.prod([(place - first - k) / (j - k) for k in range(6) if k != j], axis=0)
-    return result
+    first, near = np.clip(place.astype(int) - 2, 0, len(mesh.r) - 6), np.arange(6)
+    others = (near[:, None] + near[1:]) % 6
+    weights = (((place - first)[:, None, None] - others) / (near[:, None] - others)).prod(axis=2)
+    return (values[..., first[:, None] + near] * weights).sum(axis=-1)
 
 
 def even_continuation(derivatives: Array, radius: float, powers: Sequence[int]) -> Polynomial:
@@ -83,54 +82,100 @@ def _minima_on_sphere(matrix: Array, vector: Array, norm: float) -> list[Array]:
     return [-axes @ (along / (gaps + shift)) for shift in shifts]
 
 
-def optimized(equation: RadialEquation, waves: Sequence[Wave], channel: Channel) -> list[Smooth]:
-    """Hamann, Phys. Rev. B 88, 085117 (2013), with polynomials in place of his Bessel functions.
+class _Polynomials:
+    """Orthonormal polynomials inside a channel's radius, and the kinetic energy of waves above its wave number.
 
-    Each function keeps its overlaps with the earlier ones, and has the least kinetic energy above a wave number.
+    That *residual* is ∫ ½ q² |φ(q)|² dq from the wave number up. It is summed there, for nothing cancels that way.
     """
-    mesh, l, radius = equation.mesh, equation.l, channel.radius
-    r, weights = gauss_points(0, radius, 64)
-    powers = l + 1 + 2 * np.arange(channel.terms)
-    orthonormal = np.linalg.inv(np.linalg.qr((r[:, None] / radius) ** powers * np.sqrt(weights)[:, None])[1])
 
-    def basis(r: Array, order: int = 0) -> Array:
-        """A derivative of the orthonormal polynomials, (points, terms)."""
-        factors = np.prod(powers - np.arange(order)[:, None], axis=0) / radius**order
-        return factors * (r[:, None] / radius) ** np.maximum(powers - order, 0) @ orthonormal
+    def __init__(self, equation: RadialEquation, channel: Channel) -> None:
+        self.equation, self.radius = equation, channel.radius
+        l, radius = equation.l, channel.radius
+        r, weights = gauss_points(0, radius, 64)
+        self.powers = l + 1 + 2 * np.arange(channel.terms)
+        self.orthonormal = np.linalg.inv(
+            np.linalg.qr((r[:, None] / radius) ** self.powers * np.sqrt(weights)[:, None])[1]
+        )
+        self.at_the_radius = np.vstack([self.values(np.array([radius]), order) for order in range(_MATCHED)])
+        inner, self._outer, self._of_outer = _high_waves(l, radius, channel.wave_number)
+        self.of_inner = inner @ self.values(r)
 
-    def kinetic(r: Array) -> Array:
-        factors = (l * (l + 1) - powers * (powers - 1)) / (2 * radius**2)
-        return factors * (r[:, None] / radius) ** np.maximum(powers - 2, 0) @ orthonormal
+    def values(self, r: Array, order: int = 0) -> Array:
+        """A derivative, (points, terms)."""
+        factors = np.prod(self.powers - np.arange(order)[:, None], axis=0) / self.radius**order
+        return factors * (r[:, None] / self.radius) ** np.maximum(self.powers - order, 0) @ self.orthonormal
 
-    # The residual is ∫ ½ q² |φ(q)|² dq from the wave number up. It is summed there, for nothing cancels that way.
-    q, q_weights = gauss_points(channel.wave_number, channel.wave_number + 22, 80)
+    def kinetic(self, r: Array) -> Array:
+        l, powers = self.equation.l, self.powers
+        factors = (l * (l + 1) - powers * (powers - 1)) / (2 * self.radius**2)
+        return factors * (r[:, None] / self.radius) ** np.maximum(powers - 2, 0) @ self.orthonormal
+
+    def tail(self, wave: Wave) -> Array:
+        """What the wave beyond the radius adds to `of_inner @ coefficients`, whose square is the residual."""
+        return self._of_outer @ interpolate(self.equation.mesh, wave.large, self._outer)
+
+    def joined(self, wave: Wave, coefficients: Array) -> Smooth:
+        r, inside = self.equation.mesh.r, self.equation.mesh.r < self.radius
+        values, action = wave.large.copy(), self.equation.potential * wave.large
+        values[inside] = self.values(r[inside]) @ coefficients
+        action[inside] = wave.energy * values[inside] - self.kinetic(r[inside]) @ coefficients
+        return Smooth(values, action, self.radius, float(np.sum((self.of_inner @ coefficients + self.tail(wave)) ** 2)))
+
+
+@lru_cache(maxsize=8)
+def _high_waves(l: int, radius: float, wave_number: float) -> tuple[Array, Array, Array]:
+    """The weighted Bessel transform from the points inside the radius; the points outside, and that from those."""
+    q, q_weights = gauss_points(wave_number, wave_number + 22, 80)
     outer, outer_weights = gauss_points(radius, radius + TAIL - 0.5, 200)
 
     def transform(r: Array, weights: Array) -> Array:
         x = np.outer(q, r)
         return (q * np.sqrt(q_weights / np.pi))[:, None] * x ** (l + 1) * reduced_bessel(l, x) * weights
 
-    of_inner = transform(r, weights) @ basis(r)
     # A smooth window lets unbound states be treated like bound ones; it adds nothing at these wave numbers.
-    of_outer = transform(outer, outer_weights * erfc((outer - radius - 4.3) / 1.1) / 2)
-    conditions, inside = np.vstack([basis(np.array([radius]), order) for order in range(_MATCHED)]), mesh.r < radius
-    results, sign = [], np.sign(mesh.derivatives_at(waves[0].large, radius, 1)[0])
+    window = erfc((outer - radius - 4.3) / 1.1) / 2
+    return transform(*gauss_points(0, radius, 64)), outer, transform(outer, outer_weights * window)
+
+
+def _solutions(conditions: Array, targets: Array) -> tuple[Array, Array]:
+    """The shortest x with conditions @ x = targets, and the orthonormal columns that may be added to it."""
+    span, triangle = np.linalg.qr(conditions.T, mode="complete")
+    return span[:, : len(targets)] @ np.linalg.solve(triangle[: len(targets)].T, targets), span[:, len(targets) :]
+
+
+def optimized(equation: RadialEquation, waves: Sequence[Wave], channel: Channel) -> list[Smooth]:
+    """Hamann, Phys. Rev. B 88, 085117 (2013), with polynomials in place of his Bessel functions.
+
+    Each function keeps its overlaps with the earlier ones, and has the least kinetic energy above a wave number.
+    """
+    mesh, radius, basis = equation.mesh, channel.radius, _Polynomials(equation, channel)
+    conditions, results = basis.at_the_radius, []
+    sign = np.sign(mesh.derivatives_at(waves[0].large, radius, 1)[0])
     for index, wave in enumerate(waves):
         overlaps = [_inner_overlap(mesh, wave, other, radius) for other in waves[: index + 1]]
         targets = np.concatenate([mesh.derivatives_at(wave.large, radius, _MATCHED), overlaps[:-1]])
-        span, triangle = np.linalg.qr(conditions.T, mode="complete")
-        fixed = span[:, : len(targets)] @ np.linalg.solve(triangle[: len(targets)].T, targets)
-        free, tail = span[:, len(targets) :], of_outer @ interpolate(mesh, wave.large, outer)
-        rows = of_inner @ free
-        minima = _minima_on_sphere(rows.T @ rows, rows.T @ (of_inner @ fixed + tail), overlaps[-1] - fixed @ fixed)
+        fixed, free = _solutions(conditions, targets)
+        rows, rest = basis.of_inner @ free, basis.of_inner @ fixed + basis.tail(wave)
+        minima = _minima_on_sphere(rows.T @ rows, rows.T @ rest, overlaps[-1] - fixed @ fixed)
         # A function that starts with the wrong sign has a node of its own, and brings a ghost.
         options = [fixed + free @ minimum for minimum in minima]
-        coefficients = next((option for option in options if sign * (orthonormal[0] @ option) > 0), options[0])
+        coefficients = next((option for option in options if sign * (basis.orthonormal[0] @ option) > 0), options[0])
         conditions = np.vstack([conditions, coefficients])
-        values, action = wave.large.copy(), equation.potential * wave.large
-        values[inside] = basis(mesh.r[inside]) @ coefficients
-        action[inside] = wave.energy * values[inside] - kinetic(mesh.r[inside]) @ coefficients
-        results.append(Smooth(values, action, radius, float(np.sum((of_inner @ coefficients + tail) ** 2))))
+        results.append(basis.joined(wave, coefficients))
+    return results
+
+
+def softest(equation: RadialEquation, waves: Sequence[Wave], channel: Channel) -> list[Smooth]:
+    """For augmented data, whose norm is free: each function has the least kinetic energy above a wave number.
+
+    Rappe, Rabe, Kaxiras and Joannopoulos, Phys. Rev. B 41, 1227 (1990), without their condition on the norm.
+    """
+    basis, results = _Polynomials(equation, channel), []
+    for wave in waves:
+        targets = equation.mesh.derivatives_at(wave.large, channel.radius, _MATCHED)
+        fixed, free = _solutions(basis.at_the_radius, targets)
+        shares = np.linalg.lstsq(basis.of_inner @ free, -basis.of_inner @ fixed - basis.tail(wave))[0]
+        results.append(basis.joined(wave, fixed + free @ shares))
     return results
 
 

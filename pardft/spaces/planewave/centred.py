@@ -100,11 +100,11 @@ class CentredFunctions(Projectors):
         return out
 
     def add_derivatives(
-        self, partners_of: Callable[[list[Site], Orbitals], Orbitals], forces: Array, stress: Array
+        self, partners_of: Callable[[list[Site], Orbitals], Orbitals], forces: Array, stress: Array | None
     ) -> None:
         """Add this rank's part of the forces and the stress of an energy with dE = 2 Re Σ ⟨df|y⟩ for these functions f.
 
-        `partners_of` gives the y of each block in turn, and may overwrite the block.
+        `partners_of` gives the y of each block in turn, and may overwrite the block. The stress may be left out.
         """
         vectors, volume = self.basis.vectors, self.basis.structure.volume
         by_form = {species: np.zeros_like(forms) for species, forms in self.forms.items()}
@@ -116,6 +116,8 @@ class CentredFunctions(Projectors):
                 centred *= self.factors[species].conj()
                 forces[atom] += 2 * vectors @ np.einsum("fn,fn->n", self.forms[species], centred.imag)
                 by_form[species] += centred.real
+        if stress is None:
+            return
         for species, weights in by_form.items():
             from_volume = np.vdot(self.forms[species], weights) * np.eye(3)
             gradient = self.species[species].gradient(vectors, weights) * self._scale()

@@ -4,9 +4,12 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.fields.grid import Grid
+from pardft.kernels import kernels
 from pardft.linalg.vectors import SINGLE
 from pardft.model.spin import sum_and_difference
+from pardft.spaces.planewave.basis import Basis
 from pardft.spaces.planewave.orbitals import Orbitals
+from pardft.timing import timed
 
 
 class Multiplier:
@@ -15,6 +18,7 @@ class Multiplier:
     def __init__(self, grid: Grid, components: Array, precision: np.dtype) -> None:
         """`grid` is that of the orbitals, and `components` are those of a `Field` on its parent."""
         self._slabs = []
+        self._tables: dict[int, Array] = {}
         for coefficients in sum_and_difference(components[:, grid.in_parent]):
             values = grid.to_real(coefficients / np.prod(grid.shape))
             slab = grid.to_slab(values.astype(np.finfo(precision).dtype, copy=False))
@@ -25,6 +29,19 @@ class Multiplier:
         slab, basis = self._slabs[spin][orbitals.precision], orbitals.basis
         diagonal = 0 * basis.column_kinetic if diagonal is None else diagonal
         basis.transform.apply(diagonal.astype(slab.dtype), slab, orbitals.coefficients, result.coefficients)
+
+    @timed("local potential")
+    def matrix(self, spin: int, basis: Basis, centre: Array, size: int) -> Array:
+        """V(G - G'), which is real about a centre of inversion, with zeros up to `size`. For a pool of one rank."""
+        if spin not in self._tables:
+            table = np.fft.fftshift(np.fft.fftn(self._slabs[spin][SINGLE].T))
+            for axis, count in enumerate(table.shape):
+                phases = np.exp(2j * np.pi * centre[axis] * (np.arange(count) - count // 2))
+                table = table * phases.reshape(-1, *[1] * (2 - axis))
+            self._tables[spin] = np.ascontiguousarray(table.real, np.float32)
+        table = self._tables[spin]
+        steps = np.array(table.strides) // table.itemsize
+        return kernels.toeplitz(table.ravel(), int(steps @ (np.array(table.shape) // 2)), steps @ basis.miller, size)
 
     def times(self, spin: int, orbitals: Orbitals) -> Orbitals:
         result = orbitals.empty_like()

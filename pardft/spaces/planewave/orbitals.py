@@ -65,15 +65,23 @@ class Orbitals(Vectors):
 Action = Callable[[Orbitals, Orbitals], None]
 
 
-def kinetic_preconditioner(basis: Basis, band_kinetic: Array) -> Callable[[Orbitals, Array], Array]:
-    """That of Teter, Payne and Allan, Phys. Rev. B 40, 12255 (1989), for bands of these kinetic energies.
+# Given single-precision residuals r and the bands that they belong to, it writes K r over them and returns ⟨r|K|r⟩.
+Preconditioner = Callable[[Vectors, Array], Array]
 
-    Given single-precision residuals r and the bands that they belong to, it writes K r over them and returns ⟨r|K|r⟩.
-    """
-    kinetic = np.repeat(basis.kinetic, 2).astype(np.float32)
-    scales = np.maximum(band_kinetic, _LEAST_KINETIC)
 
-    def precondition(residuals: Orbitals, bands: Array) -> Array:
-        return basis.comm.sum(kernels.precondition(residuals.coefficients, kinetic, scales[bands]))
+def kinetic_preconditioner(kinetic: Array, band_kinetic: Array) -> Preconditioner:
+    """That of Teter, Payne and Allan, Phys. Rev. B 40, 12255 (1989), for the energies of real components and bands."""
+    kinetic, scales = kinetic.astype(np.float32), np.maximum(band_kinetic, _LEAST_KINETIC)
+
+    def precondition(residuals: Vectors, bands: Array) -> Array:
+        return residuals.basis.comm.sum(kernels.precondition(residuals.coefficients, kinetic, scales[bands]))
 
     return precondition
+
+
+def preconditioner_near(bands: Vectors, kinetic: Array) -> Preconditioner:
+    """For an eigensolver. Half a band's kinetic energy takes fewer steps there than the whole."""
+    squares = as_real(bands.coefficients) ** 2
+    return kinetic_preconditioner(
+        kinetic, bands.basis.comm.sum(squares @ kinetic.astype(squares.dtype)).astype(float) / 2
+    )

@@ -25,7 +25,7 @@ class Overlap:
         self._augmented(orbitals, result)
         return result
 
-    def add_derivatives(self, left: Orbitals, right: Orbitals, forces: Array, stress: Array) -> None:
+    def add_derivatives(self, left: Orbitals, right: Orbitals, forces: Array, stress: Array | None) -> None:
         """Add this rank's part of the forces and the stress of an energy with dE = 2 Re Σ ⟨left|dS|right⟩."""
         if self._projectors and self._charges:
             self._projectors.add_derivatives(partial(_partners, left, right, list(self._charges)), forces, stress)

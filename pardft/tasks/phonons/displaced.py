@@ -118,7 +118,7 @@ def frozen_phonons(job: Job[PhononProgress], sizes: tuple[int, ...]) -> tuple[Ca
     """
 
     def measure(label: str) -> list[Array]:
-        found = job.observe()
+        found = job.observe(stress=False)
         return [found.forces + found.drift, np.zeros(3) if found.dipole is None else found.dipole]
 
     purpose = f"force constants of the cell times {list(sizes)}"

@@ -117,7 +117,7 @@ def run(job: Job[PhononProgress]) -> None:
 
 
 def _needs(source: Source, settings: Settings) -> Needs:
-    return Needs(keeps_constraints=True, frees_atoms=settings.of(PhononKeys).atoms == "all")
+    return Needs(keeps_constraints=True, frees_atoms=settings.of(PhononKeys).atoms == "all", surveys=False)
 
 
 def _lasting(settings: Settings) -> list[object]:

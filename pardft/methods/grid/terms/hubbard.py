@@ -164,13 +164,14 @@ class Hubbard(Term):
         energy, potential = self.potential(electrons.density)
         matrices, world = self._matrices(potential), self.system.space.ranks.world
         forces, stress = np.zeros_like(self.system.model.structure.positions), np.zeros((3, 3))
+        wanted = stress if electrons.needs_stress else None
         for channel, (orbitals, weights) in electrons.occupied.items():
             atomic, overlap = self.system.atomic_orbitals(orbitals.basis), self.system.overlap(orbitals.basis)
             partners, of_overlap = self._partners(atomic, orbitals, weights, matrices[channel.spin])
             partners.add(of_overlap)
-            overlap.add_derivatives(atomic.functions, partners, forces, stress)
+            overlap.add_derivatives(atomic.functions, partners, forces, wanted)
             partners.add(of_overlap)
-            atomic.centred.add_derivatives(partial(_next_rows, [overlap(partners)]), forces, stress)
+            atomic.centred.add_derivatives(partial(_next_rows, [overlap(partners)]), forces, wanted)
         return Contribution(energy, world.sum(forces), world.sum(stress))
 
 

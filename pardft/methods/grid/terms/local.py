@@ -32,5 +32,7 @@ class LocalPseudopotential(Term):
     def contribution(self, electrons: Electrons) -> Contribution:
         density = electrons.density.field
         energy = self.field.dot(density)
-        stress = self.ions.stress(density) - energy / density.grid.structure.volume * np.eye(3)
+        stress = -energy / density.grid.structure.volume * np.eye(3)
+        if electrons.needs_stress:
+            stress += self.ions.stress(density)
         return Contribution(energy, self.ions.forces(density), stress, self.field)

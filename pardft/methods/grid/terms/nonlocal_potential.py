@@ -58,7 +58,7 @@ class NonlocalPseudopotential(Term):
         for channel, (orbitals, weights) in electrons.occupied.items():
             couple = couplings(channel.spin, electrons.levels[channel][: len(orbitals)])
             self.system.projectors(orbitals.basis).add_derivatives(
-                partial(partners, orbitals, weights, couple), forces, stress
+                partial(partners, orbitals, weights, couple), forces, stress if electrons.needs_stress else None
             )
         return Contribution(*map(self.system.grid.comm.sum, (sum(energies), forces, stress)))
 

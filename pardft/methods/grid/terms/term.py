@@ -25,6 +25,7 @@ class Electrons:
     fractions: Array  # (spins, k-points, bands), from 0 for empty to 1 for full
     levels: Array  # of the same shape
     potential: Potential  # in which those were found
+    needs_stress: bool = True  # if not, a term may leave out what is dear of its own
 
 
 class Contribution(NamedTuple):

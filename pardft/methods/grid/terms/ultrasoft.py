@@ -105,6 +105,6 @@ class UltrasoftPseudopotential(NonlocalPseudopotential):
         slopes = self.charges.integrals(1j * self.system.grid.vectors[:, None] * local)
         forces = of_projectors.forces - self.matrices.on_atoms((slopes * matrices).sum(axis=1)).T
         stress = of_projectors.stress
-        for label, coefficients in self.charges.coefficients(matrices).items():
+        for label, coefficients in self.charges.coefficients(matrices).items() if electrons.needs_stress else ():
             stress += self.charges.expansions[label].stress(coefficients, local)
         return Contribution(of_projectors.energy, forces, stress)

@@ -1,0 +1,64 @@
+"""About a centre of inversion, Bloch states have real coefficients at every k, since ψ(-r) = ψ*(r).
+
+That halves the Fourier transforms and quarters the algebra.
+"""
+
+import numpy as np
+
+from pardft.arrays import Array, as_real
+from pardft.kernels import kernels
+from pardft.linalg.vectors import SINGLE, Vectors
+from pardft.spaces.planewave.basis import Basis
+from pardft.spaces.planewave.orbitals import Orbitals
+
+_ROUNDING = 1e-10  # of a squared norm in single precision
+
+
+class RealBasis:
+    """The plane waves of a basis with their origin at the `centre`. Two real components make one stored coefficient."""
+
+    real = True
+
+    def __init__(self, basis: Basis, centre: Array) -> None:
+        self.plane_waves, self.comm, self.size = basis, basis.comm, len(basis)
+        self._phases = kernels.phases(basis.miller, centre[None])[0].astype(SINGLE) if centre.any() else None
+
+    def __len__(self) -> int:
+        return (self.size + 1) // 2
+
+    def padded(self, values: Array) -> Array:
+        """Real values (..., plane waves) in single precision, with a zero after them if their number is odd."""
+        result = np.zeros((*values.shape[:-1], 2 * len(self)), np.float32)
+        result[..., : self.size] = values
+        return result
+
+    def vectors(self, rows: Array) -> Vectors:
+        return Vectors(self, self.padded(rows).view(SINGLE))
+
+    def components(self, vectors: Vectors) -> Array:
+        """A view (vectors, plane waves)."""
+        return as_real(vectors.coefficients)[:, : self.size]
+
+    def centred(self, orbitals: Orbitals) -> Array:
+        """Their complex coefficients about the centre."""
+        return orbitals.coefficients if self._phases is None else orbitals.coefficients * self._phases.conj()
+
+    def orbitals(self, centred: Array) -> Orbitals:
+        """The reverse of `centred`."""
+        return Orbitals(self.plane_waves, centred.astype(SINGLE) if self._phases is None else centred * self._phases)
+
+    def parts(self, orbitals: Orbitals) -> tuple[Vectors, Array]:
+        """The real parts and then the imaginary ones, without those that vanish, and which they are. Collective."""
+        centred = self.centred(orbitals)
+        both = self.vectors(np.concatenate([centred.real, centred.imag]))
+        squares = both.products(both).reshape(2, -1)
+        kept = np.flatnonzero(squares > _ROUNDING * squares.sum(axis=0))
+        return both[kept], kept
+
+    def closest(self, orbitals: Orbitals) -> Vectors:
+        """As many real vectors, which span as much of the orbitals as any can. Collective."""
+        parts, count = self.parts(orbitals)[0], len(orbitals)
+        if len(parts) == count:
+            return parts
+        overlap = parts.inner(parts)
+        return parts.combine(self.comm.decide(lambda: np.linalg.eigh(overlap)[1][:, -count:])).normalized()
