@@ -16,7 +16,7 @@ from pardft.cli.process import prepare_process
 prepare_process()
 import numpy as np
 
-from pardft.atom.configuration import format_configuration, ground_state
+from pardft.atom.configuration import Subshell, format_configuration, ground_state
 from pardft.crystal.elements import SYMBOLS
 from pardft.pseudo.cutoffs import kinetic_residual, needed_cutoffs
 from pardft.pseudo.generator import checks
@@ -49,6 +49,20 @@ HEADING = """\
 """
 SMALLEST = 1.0  # bohr
 DENSE, TENSION = 80.0, 2 * GPA  # bohr³ an atom, as in copper, and the error of its stress that `fast` may have
+
+
+def reference_valence(number, labels):
+    """The core is frozen as it is in the reference atom, which matters where an open f shell lies among its shells.
+
+    Such an atom gets the f electrons that it has in solids: those of the trivalent ion, and a share of one more that
+    grows along the row. The rest of that electron is in the d shell.
+    """
+    shells = {shell[:2]: shell for shell in ground_state(number) if shell.label in labels.split()}
+    if 57 < number < 71 or number > 93:
+        n, count = (4, number - 57) if number < 71 else (5, number - 89)
+        share = round(count / 15.5, 2)
+        shells |= {(n, 3): Subshell(n, 3, count + share), (n + 1, 2): Subshell(n + 1, 2, round(1 - share, 2))}
+    return tuple(shell for _, shell in sorted(shells.items()))
 
 
 def cutoff_for_stress(pseudo, normal):
@@ -125,7 +139,7 @@ def misfit(phases, sphere, local, separable):
 def search(element, span=0.35):
     number = SYMBOLS.index(element)
     labels, target = next(run for last, run in RUNS.items() if number <= SYMBOLS.index(last))
-    valence = tuple(shell for shell in ground_state(number) if shell.label in labels.split())
+    valence = reference_valence(number, labels)
     recipe = Recipe(element, valence, ())
     atom, wave_number = reference_atom(recipe, PBE), round(np.sqrt(2 * target), 2)
     mesh, l_max = atom.mesh, 1 if number < 5 else 2 if number < 49 else 3

@@ -16,10 +16,9 @@ from pardft.cli.process import prepare_process
 prepare_process()
 import numpy as np
 from ase.data import covalent_radii
-from recipes import cutoff_for_stress, entry
+from recipes import cutoff_for_stress, entry, reference_valence
 from scipy.special import spherical_jn, spherical_yn
 
-from pardft.atom.configuration import Subshell, ground_state
 from pardft.crystal.elements import SYMBOLS
 from pardft.pseudo.generator import checks, paw
 from pardft.pseudo.generator.construct import reference_atom
@@ -61,20 +60,6 @@ def wave_number_for(cutoff):
 
 def run_of(element):
     return next(run for last, run in RUNS.items() if SYMBOLS.index(element) <= SYMBOLS.index(last))
-
-
-def reference_valence(number, labels):
-    """The core is frozen as it is in the reference atom, which matters where an open f shell lies among its shells.
-
-    Such an atom gets the f electrons that it has in solids: those of the trivalent ion, and a share of one more that
-    grows along the row. The rest of that electron is in the d shell.
-    """
-    shells = {shell[:2]: shell for shell in ground_state(number) if shell.label in labels.split()}
-    if 57 < number < 71 or number > 93:
-        n, count = (4, number - 57) if number < 71 else (5, number - 89)
-        share = round(count / 15.5, 2)
-        shells |= {(n, 3): Subshell(n, 3, count + share), (n + 1, 2): Subshell(n + 1, 2, round(1 - share, 2))}
-    return tuple(shell for _, shell in sorted(shells.items()))
 
 
 class Judge:

@@ -41,6 +41,7 @@ FREE_ATOMS = {"task": "cohesive", "cohesive__atoms": "spherical", "cohesive__box
 def compute(name, atoms, **settings):
     output = FOLDER / name
     if not ((output / "results.json").exists() and json.loads((output / "results.json").read_text())["converged"]):
+        settings |= {"pseudopotentials__library": 2}
         settings |= {f"structure__{key}": value for key, value in describe(atoms).items()}
         timed_run(
             command(2, ROOT / "bench" / "inputs" / "empty.toml", "--output", output, "--restart", *as_options(settings))
@@ -242,7 +243,10 @@ def solids():
         ("Ni", "fcc", 6.52, 2.44, 0.215, 0.0015), ("Si", "diamond", 10.259, 0.95, 0.193, 0.0026),
         ("NaCl", "rocksalt", 10.36, 0.315, 0.162, 0.0016),
     ]:  # fmt: skip
-        crystal, more = bulk(name, kind, a * BOHR), {"kpoints__grid": [4] * 3} if name == "NaCl" else {}
+        crystal, more = (
+            bulk(name, kind, a * BOHR),
+            {"kpoints__grid": [grid] * 3} if (grid := {"NaCl": 4, "Si": 12}.get(name)) else {},
+        )
         best, scale, found = equation_of_state(f"solid-{name}", crystal, **BAND, **more)
         yield f"{name}: lattice constant (bohr)", scale * a, a, "1 %"
         yield f"{name}: bulk modulus (Mbar)", found, modulus, "10 %"

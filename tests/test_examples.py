@@ -19,8 +19,8 @@ QUICK = {
     "phonons.tolerance": 1e-4, "dos.grid": [4, 4, 4], "optics.grid": [4, 4, 4], "eos.volumes": [0.94, 0.98, 1.02, 1.06],
 }  # fmt: skip
 HARDER = {
-    "copper-dos": {"basis.cutoff": "26 Ha"},
-    "iron": {"basis.cutoff": "26 Ha", "kpoints.grid": [6, 6, 6], "scf.tolerance": 1e-2},
+    "copper-dos": {"basis.cutoff": "16 Ha"},
+    "iron": {"basis.cutoff": "18 Ha", "kpoints.grid": [6, 6, 6], "scf.tolerance": 1e-2},
     "graphene-phonons": {"basis.cutoff": "16 Ha", "kpoints.grid": [4, 4, 1]},
     "methane-relax": {"basis.cutoff": "12 Ha"},
     "water": {"basis.cutoff": "16 Ha"},

@@ -47,10 +47,6 @@ def _entry(element: str, version: int, kind: str) -> dict[str, Any]:
     return _table(version, kind)[element]
 
 
-def library_elements() -> list[str]:
-    return list(_table(VERSIONS[-1], NORM_CONSERVING))
-
-
 def library_recipe(
     element: str, version: int = VERSIONS[-1], relativistic: bool = True, kind: str = NORM_CONSERVING
 ) -> Recipe:

@@ -1,5 +1,7 @@
 """Each native kernel against its NumPy twin, and the twins against NumPy's whole-grid FFT."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from support import need
@@ -153,6 +155,15 @@ def test_arithmetic(kernels):
     assert np.array_equal(registers, [(a + b) * (a - b) / a, b, (a + b) * (a - b), a - b])
 
 
+@pytest.mark.parametrize("share", [0.0, 0.3, 0.9, 1.0])
+def test_toeplitz(kernels, share):
+    places, table = np.flatnonzero(rng.random(70) < share) - 30, rng.normal(size=141).astype(np.float32)
+    expected = np.zeros((len(places) + 1,) * 2, np.float32)
+    for (i, a), (j, b) in product(enumerate(places), repeat=2):
+        expected[i, j] = table[70 + b - a]
+    assert np.array_equal(kernels.toeplitz(table, 70, places, len(places) + 1), expected)
+
+
 def test_forms_and_phases(kernels):
     ls, vectors = np.array([0, 2, 1, 6, 3, 3], np.intc), rng.uniform(-1, 1, (3, 70)) * (np.arange(70) > 0)
     splines = rng.normal(size=(20, 4, len(ls)))
@@ -164,8 +175,9 @@ def test_forms_and_phases(kernels):
 
 @pytest.mark.parametrize(("size", "count"), [(1, 1), (2, 1), (7, 7), (33, 10), (100, 30)])
 @pytest.mark.parametrize("kind", ["dense", "degenerate", "diagonal", "graded", "zero"])
-def test_eigenpairs(kernels, size, count, kind):
-    basis = np.eye(size, dtype=complex) if kind == "diagonal" else np.linalg.qr(noise((size, size), complex))[0]
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_eigenpairs(kernels, size, count, kind, dtype):
+    basis = np.eye(size, dtype=dtype) if kind == "diagonal" else np.linalg.qr(noise((size, size), dtype))[0]
     spectra = {"degenerate": np.arange(size) // 3, "graded": 0.5 ** np.arange(size), "zero": np.zeros(size)}
     spectrum = spectra.get(kind, rng.normal(size=size))
     matrix = (basis * spectrum) @ basis.conj().T

@@ -19,7 +19,7 @@ from pardft.pseudo.generator import checks
 from pardft.pseudo.generator.construct import construct, core_shells
 from pardft.pseudo.generator.defaults import generate
 from pardft.pseudo.generator.models import evanescent_core, model_potential
-from pardft.pseudo.library import library_elements, library_file, library_recipe
+from pardft.pseudo.library import NORM_CONSERVING, PAW, Request, library_file, library_recipe
 from pardft.pseudo.read import parse_pseudopotential
 from pardft.pseudo.recipe import Channel, Recipe
 from pardft.pseudo.write import format_upf
@@ -100,8 +100,8 @@ def test_a_ghost_is_found_by_both_ways_and_refused():
 
 @pytest.mark.parametrize("element", ["Rb", "Te"])
 def test_a_recipe_that_has_a_ghost_with_another_functional_is_widened(element):
-    found = checks.without_ghosts(library_recipe(element), functional("lda"))
-    assert found.recipe.channels[0].radius > library_recipe(element).channels[0].radius
+    found = checks.without_ghosts(library_recipe(element, 2), functional("lda"))
+    assert found.recipe.channels[0].radius > library_recipe(element, 2).channels[0].radius
     ghosts = [channel.ghost() for channel in checks.scattering(found)]
     assert all(energy is None or energy > checks.GHOST_LIMIT for energy in ghosts)
 
@@ -132,31 +132,34 @@ def test_the_released_recipes_never_change(version, digest):
     assert hashlib.sha256(content).hexdigest()[:16] == digest
 
 
-def test_every_recipe_is_a_neutral_atom():
-    assert len(library_elements()) == 68
-    for element in library_elements():
-        recipe = library_recipe(element)
-        assert (
-            sum(shell.electrons for shell in recipe.valence + core_shells(recipe)) == ase.data.atomic_numbers[element]
+@pytest.mark.parametrize("kind", [NORM_CONSERVING, PAW])
+def test_every_element_to_plutonium_has_a_recipe_for_its_neutral_atom(kind):
+    for element in ase.data.chemical_symbols[1:95]:
+        recipe = library_recipe(element, kind=kind)
+        assert sum(shell.electrons for shell in recipe.valence + core_shells(recipe)) == pytest.approx(
+            ase.data.atomic_numbers[element]
         )
 
 
 def test_the_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("PARDFT_CACHE", str(tmp_path))
-    code = "from pardft.pseudo.library import *; print(hash(len(library_file('H', 1, 'lda', 0.7, True))))"
+    hydrogen = Request("H", 1, NORM_CONSERVING, "lda")
+    code = (
+        "from pardft.pseudo.library import *; print(hash(len(library_file(Request('H', 1, NORM_CONSERVING, 'lda')))))"
+    )
     env = ENVIRONMENT | {"PARDFT_CACHE": str(tmp_path)}
     jobs = [subprocess.Popen(command(program=("-c", code)), env=env, stdout=subprocess.PIPE) for _ in range(4)]
     assert len({job.communicate()[0] for job in jobs}) == 1 and all(job.returncode == 0 for job in jobs)
-    (path,), text = (tmp_path / "pseudopotentials").iterdir(), library_file("H", 1, "lda", 0.7, True)
+    (path,), text = (tmp_path / "pseudopotentials").iterdir(), library_file(hydrogen)
     path.write_text(path.read_text().replace("e-01", "e-02", 1))
-    assert library_file("H", 1, "lda", 0.7, True) == text
+    assert library_file(hydrogen) == text
     with monkeypatch.context() as patch:
-        patch.setattr("pardft.pseudo.generator.checks.construct", None)
-        assert library_file("H", 1, "lda", 0.7, True) == text
+        patch.setattr("pardft.pseudo.generator.checks.constructed", None)
+        assert library_file(hydrogen) == text
     monkeypatch.setenv("PARDFT_CACHE", "/proc/none")
-    assert library_file("H", 1, "lda", 0.7, True) == text
+    assert library_file(hydrogen) == text
     with pytest.raises(InputError, match="no pseudopotential for Gd"):
-        library_file("Gd", 1, "lda", 0.7, True)
+        library_file(hydrogen._replace(element="Gd"))
 
 
 def test_the_command(tmp_path):
@@ -175,7 +178,7 @@ def test_a_structure_file_is_all_that_is_needed(tmp_path):
     for name in ("POSCAR", "h2.xyz"):
         done = pardft(name, "--set=precision=fast", "--output", tmp_path / "out", ranks=2, cwd=tmp_path)
         results = results_in(tmp_path / "out")
-        assert done.returncode == 0 and "chose the cutoff" in done.stdout and results["library_version"] == 2
+        assert done.returncode == 0 and "chose the cutoff" in done.stdout and results["library_version"] == 3
         assert results["magnetic_moment"] == pytest.approx(2.25 if name == "POSCAR" else 0, abs=0.15)
 
 
@@ -184,4 +187,4 @@ def test_a_restart_keeps_the_library_that_its_run_began_with(tmp_path):
     cut_off(tmp_path, table, lambda job: job.steps == 2, pseudopotentials__directory=None, pseudopotentials__library=1)
     old = task(tmp_path, table, restart=True, pseudopotentials__directory=None)
     new = task(tmp_path / "new", table, pseudopotentials__directory=None)
-    assert (old["library_version"], new["library_version"]) == (1, 2) and abs(old["energy"] - new["energy"]) > 1
+    assert (old["library_version"], new["library_version"]) == (1, 3) and abs(old["energy"] - new["energy"]) > 1
