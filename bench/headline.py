@@ -1,7 +1,7 @@
 """From a structure to the answer, both ways: pardft with its library and defaults, and pw.x on its tuned GBRV input.
 
-pardft gets the atoms of each case in a file, and the same k-grid; nothing else. Both get two ranks with one thread each,
-and are timed in turn as whole processes. pw.x is timed at each number of pools. The best time of each program counts.
+pardft gets the atoms of each case in a CIF, and the same k-grid. Both get two ranks with one thread each, and are
+timed in turn as whole processes. pw.x is timed at each number of pools. The best time of each program counts.
 The library's potentials are made beforehand, as pw.x's files are downloaded beforehand.
 """
 
@@ -30,7 +30,7 @@ def time_pardft(case, repeats):
         f"--set=kpoints.shift={[int(n) / 2 for n in grid.groups()[3:]]}",
     ]
     with tempfile.TemporaryDirectory() as folder:
-        ase.io.write(path := Path(folder, "POSCAR"), atoms)
+        ase.io.write(path := Path(folder, "structure.cif"), atoms)
         timed_run(command(1, path, "--dry-run"))
         results, _, wall = min((run_pardft(2, path, *keys) for _ in range(repeats)), key=lambda run: run[2])
     return results, wall

@@ -30,14 +30,15 @@ from pardft.xc.catalogue import functional
 PBE = functional("pbe")
 # By the last element of a run: the shells that are valence if they are occupied, and the cutoff in hartree.
 RUNS = {
-    "He": ("1s", 22), "Be": ("1s 2s", 22), "Ne": ("2s 2p", 22), "Mg": ("2s 2p 3s", 22), "S": ("3s 3p", 16), "Ar": ("3s 3p", 20),
-    "Cu": ("3s 3p 3d 4s", 22), "Se": ("3d 4s 4p", 22), "Kr": ("4s 4p", 20), "Cd": ("4s 4p 4d 5s", 22),
-    "Xe": ("4d 5s 5p", 22), "Ba": ("5s 5p 6s", 20), "Lu": ("4f 5s 5p 5d 6s", 28), "W": ("4f 5s 5p 5d 6s", 22), "Hg": ("5s 5p 5d 6s", 22),
-    "Rn": ("5d 6s 6p", 22), "Ra": ("5d 6s 6p 7s", 22), "Pu": ("5f 6s 6p 6d 7s", 28),
+    "He": ("1s", 22), "Be": ("1s 2s", 22), "Ne": ("2s 2p", 22), "Mg": ("2s 2p 3s", 22), "S": ("3s 3p", 16),
+    "Ar": ("3s 3p", 20), "Cu": ("3s 3p 3d 4s", 22), "Se": ("3d 4s 4p", 22), "Kr": ("4s 4p", 20),
+    "Cd": ("4s 4p 4d 5s", 22), "Xe": ("4d 5s 5p", 22), "Ba": ("5s 5p 6s", 20), "Lu": ("4f 5s 5p 5d 6s", 28),
+    "W": ("4f 5s 5p 5d 6s", 22), "Hg": ("5s 5p 5d 6s", 22), "Rn": ("5d 6s 6p", 22), "Ra": ("5d 6s 6p 7s", 22),
+    "Pu": ("5f 6s 6p 6d 7s", 28),
 }  # fmt: skip
 HEADING = """\
 # Made by bench/recipes_paw.py. Lengths are in bohr and energies in hartree. For each l, `channels` has the radius, the
-# energies of unbound states, the wave number above which kinetic energy is minimised, the terms, and if the norm is kept.
+# energies of unbound states, the wave number above which kinetic energy is least, the terms, and if norms are kept.
 """
 KINETIC = np.linspace(0.05, 2.5, 25)  # hartree, of the waves that the atom scatters
 FILLING = 0.02 + 1 / (1 + (KINETIC / 0.9) ** 4)  # how likely such a wave is to be occupied in a solid

@@ -18,12 +18,16 @@ QUICK = {
     "basis.cutoff": "9 Ha", "scf.tolerance": 1e-3, "md.steps": 2, "relax.force": 0.3, "bands.spacing": 0.5,
     "phonons.tolerance": 1e-4, "dos.grid": [4, 4, 4], "optics.grid": [4, 4, 4], "eos.volumes": [0.94, 0.98, 1.02, 1.06],
 }  # fmt: skip
+# Below their cutoffs, norm-conserving potentials degrade more gently than PAW data, and need a smaller grid.
+GENTLE = {"pseudopotentials.kind": "norm-conserving"}
 HARDER = {
+    "alas-phonons": GENTLE,
     "copper-dos": {"basis.cutoff": "16 Ha"},
     "iron": {"basis.cutoff": "18 Ha", "kpoints.grid": [6, 6, 6], "scf.tolerance": 1e-2},
-    "graphene-phonons": {"basis.cutoff": "16 Ha", "kpoints.grid": [4, 4, 1]},
-    "methane-relax": {"basis.cutoff": "12 Ha"},
+    "graphene-phonons": {"basis.cutoff": "16 Ha", "kpoints.grid": [4, 4, 1]} | GENTLE,
+    "methane-relax": {"basis.cutoff": "12 Ha"} | GENTLE,
     "water": {"basis.cutoff": "16 Ha"},
+    "silicon-phonons": {"basis.density_cutoff": "45 Ha"},
     "silicon-optics": {"kpoints.grid": [2, 2, 2], "optics.shift": [0.5] * 3},
 }
 
@@ -70,7 +74,7 @@ def test_the_python_page(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.DOTALL):
         for full, quick in [
-            ("30 Ha", "5 Ha"),
+            ('"30 Ha"', '"5 Ha", "density_cutoff": "20 Ha"'),
             ("0.02", "100"),
             ("examples/", f"{ROOT}/examples/"),
             ('{"task"', '{"basis.cutoff": 100, "kpoints.grid": [2, 2, 2], "task"'),

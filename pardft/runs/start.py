@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import NamedTuple
@@ -145,7 +146,8 @@ def start_of(source: Source, options: Options, output: OutputFolder, world: Comm
         given, plan = begun, planner.for_its_task(begun)
     surveys = may_have_a_gap(plan)
     if (found := summary.get("survey", {})) and given.settings.kpoints.grid is None:
-        given = given.surveyed(world, {key: value for key, value in found.items() if not source.has(key)})
+        with suppress(InputError):  # then this is another calculation, such as one with an odd electron
+            given = given.surveyed(world, {key: value for key, value in found.items() if not source.has(key)})
     # What a survey found holds for the rest of its run, and for other tasks on the same ground state.
     if (
         surveys

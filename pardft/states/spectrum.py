@@ -100,7 +100,7 @@ class Spectrum:
         orbitals = with_more_bands(guess, len(tolerances)).astype(self.hamiltonian.precision)
         for _ in range(_MOST_ATTEMPTS):
             orbitals, levels, errors = lowest_states(
-                hamiltonian, orbitals, tolerances, self.space.symmetry.centre_of_inversion
+                hamiltonian, orbitals, tolerances, self.solution.problem.system.centre_of_inversion
             )
             if (errors <= tolerances)[:bands].all():
                 return orbitals, levels

@@ -135,4 +135,4 @@ def test_the_command(tmp_path):
     assert facts["ionization_potential"] > 0.5 and (tmp_path / "ar.png").stat().st_size > 10_000
     assert "2p3/2" in pardft("atom", "Ne", "--relativity=dirac").stdout
     assert_one_message(pardft("atom", "C", "--relativity=dirac", "--spin"), 2, "Dirac")
-    assert_one_message(pardft("atom", "Pu"), 2, "H to U")
+    assert_one_message(pardft("atom", "Am"), 2, "H to Pu")

@@ -169,7 +169,7 @@ def test_a_full_disk_leaves_the_previous_checkpoint(driver, silicon, finished, t
 def test_an_exception_on_some_ranks_ends_the_job(ranks, silicon, tmp_path):
     faulty = (
         "from mpi4py import MPI; import pardft.methods.grid.wavefunctions as bands; from pardft.cli.main import main\n"
-        f"if MPI.COMM_WORLD.rank in {ranks}: bands.lowest_eigenpairs = lambda *args: 1 / 0\n"
+        f"if MPI.COMM_WORLD.rank in {ranks}: bands.lowest_states = lambda *args: 1 / 0\n"
         "raise SystemExit(main())"
     )
     done = pardft(silicon, "--output", tmp_path, ranks=3, program=("-c", faulty))

@@ -98,6 +98,7 @@ def test_a_grid_gives_a_dispersion_through_its_points_that_phonopy_opens(tmp_pat
         bands__path="XGL",
         kpoints__grid=[3, 3, 3],
         pseudopotentials__directory=None,
+        pseudopotentials__kind="norm-conserving",
     )["phonons"]
     dispersion, gamma, thermal = np.array(found["dispersion"]["frequencies"]), found["gamma"], found["thermal"]
     assert dispersion[[0, -1]] == pytest.approx(np.array(found["frequencies"][:2]), abs=0.5)

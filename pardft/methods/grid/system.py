@@ -58,6 +58,11 @@ class System:
         """That of densities and potentials."""
         return self.space.grid
 
+    @property
+    def centre_of_inversion(self) -> Array | None:
+        """About which every Hamiltonian is real. Exact exchange is not symmetrised, so with that there is none."""
+        return None if self.model.functional.exact else self.space.symmetry.centre_of_inversion
+
     @cached_property
     def atoms(self) -> Superposition:
         """The valence densities of the free atoms."""

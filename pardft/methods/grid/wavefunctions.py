@@ -62,7 +62,7 @@ class GridMethod(Method[Hamiltonian]):
         def interrupted() -> bool:
             return stop is not None and stop.agreed(space.ranks.pool)
 
-        levels, errors, centre = {}, {}, space.symmetry.centre_of_inversion
+        levels, errors, centre = {}, {}, self.problem.system.centre_of_inversion
         for channel, basis in space.bases.items():
             if interrupted():
                 break
