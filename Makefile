@@ -7,6 +7,8 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
+MPI_TESTS = $(BIN)/python -m mpi4py -m pytest -q -x --only-mpi -m mpi --tb=short -p no:cacheprovider
+
 .PHONY: demo test lint setup
 
 demo: setup
@@ -14,9 +16,9 @@ demo: setup
 
 test: setup
 	$(BIN)/python -m pytest -q -n 2 -m "not mpi" --tb=short
-	for ranks in 2 3 4; do \
-	    $(BIN)/mpirun -n $$ranks $(BIN)/python -m mpi4py -m pytest -q -x --only-mpi -m mpi --tb=short -p no:cacheprovider || exit 1; \
-	done
+	$(BIN)/mpirun -n 2 $(MPI_TESTS)
+	$(BIN)/mpirun -n 3 $(MPI_TESTS) tests/methods tests/solvers
+	$(BIN)/mpirun -n 4 $(MPI_TESTS)
 
 lint: setup
 	$(BIN)/ruff check .

@@ -74,8 +74,8 @@ def _generated(name: str, listed: list[tuple[gemmi.Op, int]]) -> Group:
 
 def _in_order_of_ase(group: Group, number: int) -> Group:
     """Atoms come in the order of the operations, and users number them as ASE lists them."""
-    if len(operations) == 1:  # which spares a second of imports
-        return operations
+    if len(group.rotations) == 1:  # which spares a second of imports
+        return group
     from ase.spacegroup import Spacegroup
     from ase.spacegroup.spacegroup import SpacegroupNotFoundError
 
