@@ -108,6 +108,13 @@ class _Planner:
             )
         return begun
 
+    def as_it_was_surveyed(self, plan: Plan, summary: Table) -> Plan:
+        """With the keys that the stored run's survey set, as far as they are still left open and can be used."""
+        found = {} if plan.source.has("kpoints.grid") else summary.get("survey", {})
+        with suppress(InputError):
+            return plan.surveyed(self.world, {key: value for key, value in found.items() if not plan.source.has(key)})
+        return plan
+
     def across_the_vacuum(self, plan: Plan, stored: Table) -> Plan | None:
         """Runs of format 1 had k-points across a vacuum too. If the stored one did, the plan that keeps them."""
         keys, grid = plan.settings.kpoints, usual_kgrid(plan.settings, plan.model.structure)
@@ -144,17 +151,11 @@ def start_of(source: Source, options: Options, output: OutputFolder, world: Comm
     stored = summary["identity"]
     if own and (begun := planner.across_the_vacuum(given, stored)):
         given, plan = begun, planner.for_its_task(begun)
+    given, in_survey = planner.as_it_was_surveyed(given, summary), summary.get("stage") == SURVEY
     surveys = may_have_a_gap(plan)
-    if (found := summary.get("survey", {})) and given.settings.kpoints.grid is None:
-        with suppress(InputError):  # then this is another calculation, such as one with an odd electron
-            given = given.surveyed(world, {key: value for key, value in found.items() if not source.has(key)})
     # What a survey found holds for the rest of its run, and for other tasks on the same ground state.
-    if (
-        surveys
-        and summary.get("stage") != SURVEY
-        and set(differences(given.identity, stored)) <= {"task", "task settings"}
-    ):
-        kept = {key: value for key, value in found.items() if key in suited_keys(plan)}
+    if surveys and not in_survey and set(differences(given.identity, stored)) <= {"task", "task settings"}:
+        kept = {key: value for key, value in given.source.surveyed.items() if key in suited_keys(plan)}
         plan, surveys = plan.surveyed(world, kept), False
         if kept:
             source.notes.append(f"the survey of that run found a gap, so its k-grid {kept['kpoints.grid']} is kept")
@@ -162,6 +163,8 @@ def start_of(source: Source, options: Options, output: OutputFolder, world: Comm
     same_data = world.decide(lambda: has_the_pseudopotentials(plan.model, earlier_source.pseudo_files))
     unseen = [] if same_data else ["pseudopotentials"]
     changes = list(dict.fromkeys(differences(plan.identity, stored) + unseen))
+    if not changes and in_survey and not surveys:  # the input now settles what that was to find out
+        return Start(plan, seed_from=path)
     if not changes:
         source.notes.append(f"continuing {path} after iteration {summary.get('steps', summary['iteration'])}")
         if source.directives.restart and not options.restart:

@@ -1,11 +1,13 @@
 """The survey for a gap, which chooses the k-grid and the occupations where the input leaves them open."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from ase import Atoms
-from support import FCC, PSEUDOS, cut_off, some_layouts, task
+from support import FCC, PSEUDOS, cut_off, results_in, some_layouts, task
 
-from pardft import Pardft, run
+from pardft import NotConverged, Pardft, run
 from pardft.crystal.kpoints import points_of_high_symmetry
 from pardft.crystal.structure import Structure
 from pardft.crystal.symmetry import lattice_rotations
@@ -90,3 +92,12 @@ def test_the_calculator_takes_the_coarser_grid_and_keeps_it():
         atoms.get_potential_energy()
         assert atoms.calc.get_k_point_weights().min() == pytest.approx(1 / 6**3)
         atoms.set_cell(1.01 * atoms.cell, scale_atoms=True)
+
+
+def test_a_restart_may_settle_what_the_survey_was_to_find_out(tmp_path):
+    keys = {"task": "eos", "eos__volumes": [0.9, 1, 1.1, 1.2], "basis__cutoff": "3 Ha", "scf__tolerance": 0.1}
+    pair = crystal(np.diag([9, 3, 3]), ["H"] * 2, [[0, 0, 0], [0.08, 0, 0]])
+    cut_off(tmp_path, pair, lambda job: job.steps == 1, **keys)
+    with suppress(NotConverged):  # this scan need not have a minimum
+        task(tmp_path, pair, restart=True, kpoints__grid=[3, 7, 7], **keys)
+    assert len(results_in(tmp_path)["eos"]["pressures"]) == 4

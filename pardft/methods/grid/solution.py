@@ -110,21 +110,14 @@ class Solution:
 
     def refine(self, rough: "Solution") -> None:
         """Go on from the first iterations on fewer k-points, and with what their mixer has learnt. Collective."""
-        system, old = self.problem.system, rough.problem.space.grid
-        if self.problem.model.spin.is_magnetic and has_lost_its_moments(
-            rough.problem.system, rough.state.density.field
-        ):
+        system, grid, old = rough.problem.system, self.problem.space.grid, rough.problem.space.grid
+        if system.model.spin.is_magnetic and has_lost_its_moments(system, rough.state.density.field):
             return  # a weak magnet may need the fine grid, and would not find its moment again
         self.take_over(rough)
-        if (
-            old.ranks is system.grid.ranks
-            and old.structure.is_like(system.grid.structure)
-            and old.shape == system.grid.shape
-        ):
+        if old.ranks is grid.ranks and old.structure.is_like(grid.structure) and old.shape == grid.shape:
             self.mixer.restore(None, rough.mixer.steps)
-            self.state = replace(
-                self.state, error=max(rough.state.error, _ERROR_OF_FEW_KPOINTS * len(old.structure.species))
-            )
+            error = max(rough.state.error, _ERROR_OF_FEW_KPOINTS * len(old.structure.species))
+            self.state = replace(self.state, error=error)
 
     @timed("extrapolation")
     def take_over(self, other: "Solution") -> None:
