@@ -44,7 +44,8 @@ def water():
         theirs = HARTREE * float(
             timed_run([os.environ.get("PYSCF_PYTHON", sys.executable), "-c", ALL_ELECTRON, xc, places])[0]
         )
-        ours = compute(describe(atoms), task="cohesive", xc=xc, cohesive__box=9)["cohesive"]["atomization_energy"]
+        ours = compute(describe(atoms), task="cohesive", xc=xc, cohesive__box=9, pseudopotentials__kind="nc")
+        ours = ours["cohesive"]["atomization_energy"]
         yield f"H₂O, {xc}: atomisation energy {ours:.3f} eV less PySCF's {theirs:.3f} eV", ours - theirs, 0.1
 
 

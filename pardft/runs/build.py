@@ -41,7 +41,7 @@ class Precision(NamedTuple):
 
 PRECISIONS = {
     "fast": Precision(0.30 / ANGSTROM, 0.36 / ANGSTROM, 0.45 / ANGSTROM, 0.2 * EV, 1e-7),
-    "normal": Precision(0.18 / ANGSTROM, 0.255 / ANGSTROM, 0.34 / ANGSTROM, 0.1 * EV, 1e-9),
+    "normal": Precision(0.18 / ANGSTROM, 0.23 / ANGSTROM, 0.34 / ANGSTROM, 0.1 * EV, 1e-9),
     "precise": Precision(0.10 / ANGSTROM, 0.17 / ANGSTROM, 0.24 / ANGSTROM, 0.05 * EV, 1e-11),
 }
 _MOLECULE_WIDTH = 0.02 * EV

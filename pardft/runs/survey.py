@@ -85,7 +85,10 @@ def survey_plan(plan: Plan, world: Comm, log: Log) -> Plan:
     tolerance = _TOLERANCE * len(plan.model.structure.species)
     log.heading(f"Survey for a gap, on the k-grid {grid}")
     keys = {"kpoints.grid": grid, "occupations": {}, "scf.max_iterations": most, "scf.tolerance": tolerance / EV}
-    return plan.changed(world, keys)
+    basis = plan.discretization  # whose cutoff the task may have raised
+    return plan.changed(
+        world, keys | {"basis.cutoff": f"{basis.cutoff!r} Ha", "basis.density_cutoff": f"{basis.density_cutoff!r} Ha"}
+    )
 
 
 def findings(plan: Plan, rough: Solution, log: Log) -> Table:

@@ -15,6 +15,7 @@ from pardft.timing import timed
 _SPIN_ENHANCEMENT = 1.3  # exchange amplifies a change of the magnetisation
 _REGULARIZATION = 1e-5  # of the least squares, whose products are in single precision
 _UPHILL = -0.2  # the cosine between a step and the residual below which the step is turned round
+_BALANCED = 0.1  # the net moment over the absolute one, below which a state is an antiferromagnet
 _LARGE_RESIDUAL = 0.015  # hartree an electron, as where charge moves between the ions of an oxide
 _FULLY_POLARIZED = 1 - 1e-7  # the moment over the electrons, but for single-precision rounding
 
@@ -93,7 +94,8 @@ class Mixer:
                 component *= _SPIN_ENHANCEMENT
         step *= self.damping / (2 if is_first and self._is_far(residual, output) else 1)
         # A step against the residual leads up to a saddle, as on a shoulder of a magnet's energy. Go down instead.
-        if self._points_uphill(step + towards_best, residual):
+        whole = step + towards_best
+        if self._points_uphill(whole, residual) and not self._rebalances(density.field, density.unpacked(whole).field):
             towards_best = -towards_best
             self.anderson.forget_steps()
         mixed = density.unpacked(current + towards_best + step)
@@ -113,6 +115,14 @@ class Mixer:
     def _points_uphill(self, step: Array, residual: Array) -> bool:
         products = self._products(step, residual)
         return self.grid.comm.broadcast(bool(products[0, 1] < _UPHILL * np.sqrt(products[0, 0] * products[1, 1])))
+
+    def _rebalances(self, density: Field, step: Field) -> bool:
+        """Whether a step takes an antiferromagnet back to no net moment. That was asked for, even if it is a saddle."""
+        if len(density.coefficients) == 1:
+            return False
+        net, change = density.integrals()[1], step.integrals()[1]
+        absolute = self.grid.integrate(np.abs(self.grid.to_real(density.coefficients[1])))
+        return self.grid.comm.broadcast(bool(abs(net + change) < abs(net) < _BALANCED * absolute))
 
     def _keep_an_empty_spin_empty(self, mixed: Density, totals: Array) -> None:
         """Functionals are singular where a spin has no electrons, and magnify what mixing leaves in it."""

@@ -101,3 +101,9 @@ def test_a_restart_may_settle_what_the_survey_was_to_find_out(tmp_path):
     with suppress(NotConverged):  # this scan need not have a minimum
         task(tmp_path, pair, restart=True, kpoints__grid=[3, 7, 7], **keys)
     assert len(results_in(tmp_path)["eos"]["pressures"]) == 4
+
+
+def test_the_survey_has_the_cutoff_that_the_task_has_raised(tmp_path):
+    keys = {"task": "vc-relax", "relax": {"stress": 50}, "scf": {"tolerance": 0.1}, "basis": {}, "xc": "pbe"}
+    found = task(tmp_path, SILICON | keys, pseudopotentials__directory=None)
+    assert found["cutoff"] == pytest.approx(16 * 27.2114, rel=1e-4) and found["band_gap"] > 0.5

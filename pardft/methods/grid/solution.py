@@ -114,7 +114,11 @@ class Solution:
         if system.model.spin.is_magnetic and has_lost_its_moments(system, rough.state.density.field):
             return  # a weak magnet may need the fine grid, and would not find its moment again
         self.take_over(rough)
-        if old.ranks is grid.ranks and old.structure.is_like(grid.structure) and old.shape == grid.shape:
+        if (
+            old.ranks is grid.ranks
+            and old.structure.is_like(grid.structure)
+            and (old.shape, old.radius) == (grid.shape, grid.radius)
+        ):
             self.mixer.restore(None, rough.mixer.steps)
             error = max(rough.state.error, _ERROR_OF_FEW_KPOINTS * len(old.structure.species))
             self.state = replace(self.state, error=error)
