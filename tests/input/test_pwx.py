@@ -251,7 +251,9 @@ def test_damaged_inputs_are_read_or_refused_but_never_crash(text, data):
         assert "\n" not in str(error)
 
 
-@pytest.mark.parametrize("name", ["si-lda", "si-triclinic", "si-charged", "al-mp", "c-upf1", "fe-ferro", "fe-antiferro"])
+@pytest.mark.parametrize(
+    "name", ["si-lda", "si-triclinic", "si-charged", "al-mp", "c-upf1", "fe-ferro", "fe-antiferro"]
+)
 def test_the_answer_of_pw_x(name, shared):
     path = shared / "cases" / "scf" / f"{name}.pwi"
     run, reference = (
