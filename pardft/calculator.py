@@ -28,7 +28,7 @@ from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout
 from pardft.registry import GROUND_STATE
 from pardft.runs import report
-from pardft.runs.doubts import warn_of_a_closed_gap, warn_of_doubts
+from pardft.runs.doubts import warn_of_doubts
 from pardft.runs.forecast import forecast_of
 from pardft.runs.plan import Plan, make_plan
 from pardft.runs.survey import findings, may_have_a_gap, survey_plan
@@ -148,9 +148,7 @@ class Pardft(Calculator, GetOutputsMixin):
                 )
             found = observe(solution)
             known = len(log.warnings)
-            warn_of_doubts(log, solution, found)
-            if plan.source.surveyed and found.band_gap is not None:
-                warn_of_a_closed_gap(log, found.band_gap)
+            warn_of_doubts(log, solution, found, bool(plan.source.surveyed))
             moments = lowdin_analysis(solution).moments if plan.model.spin.is_magnetic else np.zeros(len(self.atoms))
         report.report_results(log, plan.model, solution.state, found)
         if self._world.is_root and not log.active:

@@ -32,8 +32,10 @@ def warn_of_a_closed_gap(log: Log, gap: float) -> None:
         )
 
 
-def warn_of_doubts(log: Log, solution: Solution, found: Observables, stress_limit: float = USUAL_STRESS_LIMIT) -> None:
-    """Collective."""
+def warn_of_doubts(
+    log: Log, solution: Solution, found: Observables, is_surveyed: bool, stress_limit: float = USUAL_STRESS_LIMIT
+) -> None:
+    """`is_surveyed` says whether a survey has set the run up as an insulator's. Collective."""
     model, state, filling = solution.problem.model, solution.state, solution.filling
     warn_of_sharp_cores(log, solution.problem.system)
     if model.free_occupations and filling.needs_more_bands:
@@ -45,7 +47,7 @@ def warn_of_doubts(log: Log, solution: Solution, found: Observables, stress_limi
         )
     if found.band_gap == 0 and not model.free_occupations and model.occupations is None:
         log.warn("filled and empty bands overlap, so this is a metal and fixed occupations are wrong; use smearing")
-    stress = pulay_stress(solution) if any(model.structure.periodic) and np.isfinite(stress_limit) else 0.0
+    stress = pulay_stress(solution) if any(model.structure.periodic) and np.isfinite(found.pressure) else 0.0
     if stress > stress_limit:
         log.warn(
             f"the stress has an error of roughly {stress / GPA:.2g} GPa from the cutoff of "
@@ -57,3 +59,5 @@ def warn_of_doubts(log: Log, solution: Solution, found: Observables, stress_limi
             "degenerate states are filled unequally, so these results are those of their symmetric mixture; set "
             "symmetry.enabled = false for one of the states, or use smearing"
         )
+    if is_surveyed and found.band_gap is not None:
+        warn_of_a_closed_gap(log, found.band_gap)

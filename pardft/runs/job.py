@@ -1,6 +1,5 @@
 """One invocation of a task: its self-consistent fields, its checkpoints, and stopping on request."""
 
-import math
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -166,9 +165,7 @@ class Job(Generic[P]):
     def observe(self, stress: bool = True) -> Observables:
         """Of the current stage, with a warning of whatever is doubtful in it. Collective."""
         found = observe(self.solution, stress)
-        warn_of_doubts(self.log, self.solution, found, self.stress_limit if stress else math.inf)
-        if self.plan.source.surveyed and found.band_gap is not None:
-            warn_of_a_closed_gap(self.log, found.band_gap)
+        warn_of_doubts(self.log, self.solution, found, bool(self.plan.source.surveyed), self.stress_limit)
         return found
 
     def check_the_gap(self) -> Array | None:

@@ -13,7 +13,7 @@ _FIRST_ACCURACY = 1e-3  # while the density's error is unknown
 _ACCURACY_SHARE = 0.002  # the eigensolver's error over the density's; with more, the mixer learns from noise
 _TOLERANCE_SHARE = 0.03  # and over the tolerance, below which it need not go
 _FINEST_ACCURACY = 1e-22  # the square of what double precision leaves of a residual
-_EMPTY_ACCURACY = 2e-6  # is enough for levels that are only printed
+EMPTY_ACCURACY = 2e-6  # is enough for levels that are only printed
 
 
 def accuracy_for(error: float, tolerance: float, electrons: float) -> float:
@@ -30,4 +30,4 @@ def level_tolerances(accuracy: float, shape: tuple[int, int, int], filling: Fill
     importance = np.ones(shape)
     if filling is not None and filling.fractions.shape == shape:
         importance = np.clip(np.abs(filling.fractions) * 10, 1e-30, 1)
-    return np.minimum(accuracy / importance, max(10 * accuracy, _EMPTY_ACCURACY))
+    return np.minimum(accuracy / importance, max(10 * accuracy, EMPTY_ACCURACY))

@@ -13,11 +13,11 @@ from pardft.methods.grid.hamiltonian import BlochHamiltonian, Hamiltonian, preci
 from pardft.methods.grid.real_hamiltonian import lowest_states
 from pardft.methods.grid.solution import Solution
 from pardft.methods.grid.terms.exchange import Compressed, ExactExchange
+from pardft.scf.accuracy import EMPTY_ACCURACY
 from pardft.spaces.planewave.basis import Basis
 from pardft.spaces.planewave.orbitals import Channel, Orbitals
 
 _MOST_ATTEMPTS = 30
-_EMPTY_ACCURACY = 2e-6  # hartree, for levels that are only printed
 _SPARE_ACCURACY = 1e-4  # hartree; spare bands only need to be roughly right
 _LEAST_GAIN = 2e-6  # hartree; after their first-order change the levels are about this near to their limits
 
@@ -111,7 +111,7 @@ class Spectrum:
 
 def with_empty_levels(solution: Solution, count: int = 2) -> Array:
     """The solution's levels (spins, k-points, bands), and some more above them. Without exact exchange. Collective."""
-    spectrum, space, bands = Spectrum(solution, _EMPTY_ACCURACY), solution.problem.space, solution.state.bands + count
+    spectrum, space, bands = Spectrum(solution, EMPTY_ACCURACY), solution.problem.space, solution.state.bands + count
     found = space.ranks.k.together(
         lambda: {c: spectrum.solve(own.basis, c.spin, bands, own)[1] for c, own in solution.orbitals.items()}
     )

@@ -12,7 +12,7 @@ from pardft.methods.grid.hamiltonian import BlochHamiltonian
 from pardft.solvers.davidson import Eigenpairs, lowest_eigenpairs
 from pardft.solvers.eigenproblem import Eigenproblem
 from pardft.spaces.planewave.inversion import RealBasis
-from pardft.spaces.planewave.orbitals import Orbitals, preconditioner_near
+from pardft.spaces.planewave.orbitals import Action, Orbitals, Preconditioner, preconditioner_near
 from pardft.spaces.planewave.projectors import Separable
 from pardft.timing import timed
 
@@ -22,15 +22,16 @@ LARGEST_MATRIX = 1500  # plane waves, up to which a product with the local poten
 class RealHamiltonian(Eigenproblem[Vectors]):
     """In single precision. As the whole is real, Σ |β⟩ D ⟨β| is the sum of that of Re β and that of Im β."""
 
-    def __init__(self, hamiltonian: BlochHamiltonian, separable: list[Separable], centre: Array) -> None:
+    def __init__(self, hamiltonian: BlochHamiltonian, centre: Array) -> None:
         self._complex, self.has_overlap, plane_waves = hamiltonian, hamiltonian.has_overlap, hamiltonian.basis
         self.basis, self._kinetic = RealBasis(plane_waves, centre), plane_waves.kinetic
-        self._matrix: Vectors | None = None
+        self._matrix: Array | None = None
         if plane_waves.comm.size == 1 and len(plane_waves) <= LARGEST_MATRIX:
-            matrix = hamiltonian.local.matrix(hamiltonian.spin, plane_waves, centre, 2 * len(self.basis))
+            self._matrix = matrix = hamiltonian.local.matrix(hamiltonian.spin, plane_waves, centre, 2 * len(self.basis))
             matrix.ravel()[:: len(matrix) + 1] += self.basis.padded(hamiltonian.diagonal)
-            self._matrix = Vectors(self.basis, matrix.view(SINGLE))
-        self._separable = [self._real_form(operator) for operator in separable]
+        self._separable = [
+            self._real_form(op) for op in hamiltonian.actions if isinstance(op, Separable) and op.couplings
+        ]
 
     @timed("projectors")
     def _real_form(self, operator: Separable) -> tuple[Vectors, Array, Array | None]:
@@ -50,9 +51,7 @@ class RealHamiltonian(Eigenproblem[Vectors]):
     @timed("local potential")
     def _apply_local(self, x: Vectors, hx: Vectors) -> None:
         if self._matrix is not None:
-            kernels.combine(
-                as_real(self._matrix.coefficients), as_real(x.coefficients).T.copy(), as_real(hx.coefficients), False
-            )
+            kernels.combine(self._matrix, as_real(x.coefficients).T.copy(), as_real(hx.coefficients), False)
             return
         # The matrix is real, so two vectors go through the transforms as one.
         rows, results, half = self.basis.components(x), self.basis.components(hx), len(x) // 2
@@ -83,11 +82,15 @@ class RealHamiltonian(Eigenproblem[Vectors]):
         self._apply_separable(x, None, result)
         return result
 
-    def preconditioner(self, x: Vectors) -> Callable[[Vectors, Array], Array]:
+    def preconditioner(self, x: Vectors) -> Preconditioner:
         return preconditioner_near(x, self.basis.padded(self._kinetic))
 
     def random(self, numbers: range, precision: DTypeLike) -> Vectors:
         return self.basis.vectors(self._complex.random(numbers, precision).coefficients.real).normalized()
+
+
+def _is_one_block(action: Action) -> bool:
+    return isinstance(action, Separable) and len(action.couplings) <= 1 and all(map(np.isrealobj, action.couplings))
 
 
 def lowest_states(
@@ -98,14 +101,14 @@ def lowest_states(
     interrupted: Callable[[], bool] = lambda: False,
 ) -> Eigenpairs[Orbitals]:
     """In real arithmetic if there is a `centre` of inversion, and each further operator is one block of projectors."""
-    separable = [op for op in hamiltonian.actions if isinstance(op, Separable) and op.couplings]
-    is_simple = all(
-        isinstance(op, Separable) and len(op.couplings) <= 1 and all(map(np.isrealobj, op.couplings))
-        for op in hamiltonian.actions
-    )
-    if centre is None or not is_simple or guess.basis.real or guess.precision != SINGLE:
+    if (
+        centre is None
+        or guess.basis.real
+        or guess.precision != SINGLE
+        or not all(map(_is_one_block, hamiltonian.actions))
+    ):
         return lowest_eigenpairs(hamiltonian, guess, tolerances, interrupted)
-    real = RealHamiltonian(hamiltonian, separable, centre)
+    real = RealHamiltonian(hamiltonian, centre)
     start = real.basis.closest(guess)
     del guess
     vectors, levels, errors = lowest_eigenpairs(real, start, tolerances, interrupted)

@@ -14,14 +14,14 @@ from pardft.atom.scf import Atom
 from pardft.errors import InputError, NotConverged
 from pardft.pseudo.atom import PseudoAtom
 from pardft.pseudo.cutoffs import needed_cutoffs
-from pardft.pseudo.generator.construct import Construction, Separable, construct, reference_atom
+from pardft.pseudo.generator.construct import Construction, SeparableForm, construct, reference_atom
 from pardft.pseudo.generator.paw import construct_paw
 from pardft.pseudo.generator.schemes import Smooth, gauss_points, interpolate
 from pardft.pseudo.recipe import Recipe
 from pardft.xc.functional import Functional
 
 GHOST_LIMIT = 0.75  # hartree above the vacuum; a false state below this would show among the bands
-_MOST_AMPLIFICATION = 100  # beyond which single precision fails; the library's PBE data have under 30
+_MOST_AMPLIFICATION = 100  # beyond which single precision is at risk
 
 
 class Scattering(NamedTuple):
@@ -65,7 +65,7 @@ class Sphere:
         self._kinetic = slopes.T @ slopes / 2 + (self._basis.T * (l * (l + 1) / (2 * r**2))) @ self._basis
         self._at_the_edge = values[-1] @ orthonormal
 
-    def matrices(self, local: Array, separable: Separable | None) -> tuple[Array, Array]:
+    def matrices(self, local: Array, separable: SeparableForm | None) -> tuple[Array, Array]:
         """The Hamiltonian and the overlap."""
         potential, *rows = interpolate(self._mesh, np.vstack([local, *(separable or ())[:1]]), self._r)
         hamiltonian = self._kinetic + (self._basis.T * potential) @ self._basis
@@ -97,7 +97,7 @@ def scattering(made: Construction, count: int = 60) -> list[Scattering]:
     return results
 
 
-def amplification(mesh: Mesh, smooth: Sequence[Smooth], separable: Separable) -> float:
+def amplification(mesh: Mesh, smooth: Sequence[Smooth], separable: SeparableForm) -> float:
     """|β| |φ| in the sphere, which is 1 at best. Where it is large, projections cancel and rounding errors grow."""
     inside = mesh.dr * (mesh.r < smooth[0].reach)
     return float(np.sqrt((separable.projectors**2 @ mesh.dr) * [f.values**2 @ inside for f in smooth]).max())

@@ -25,7 +25,7 @@ MESH_STEP = 0.01  # bohr, of the uniform mesh that the result is on
 _SHARPEST_CORE = 3.2  # the largest exponent of the partial core, times its radius squared
 
 
-class Separable(NamedTuple):
+class SeparableForm(NamedTuple):
     """Σ |β_i⟩ (D_ij - ε q_ij) ⟨β_j| of one l, in the reference atom."""
 
     projectors: Array  # (count, mesh)
@@ -43,7 +43,7 @@ class Construction:
     waves: list[list[Wave]]  # the reference states by l
     smooth: list[list[Smooth]]
     screened: Array  # the local potential in the reference atom, on its mesh
-    separable: Sequence[Separable | None]  # by l; none for a local channel
+    separable: Sequence[SeparableForm | None]  # by l; none for a local channel
     pseudo: Pseudopotential
 
 
@@ -81,7 +81,7 @@ def smoothed_potential(atom: Atom, radius: float) -> Array:
     return np.where(mesh.r < radius, inner(mesh.r), potential)
 
 
-def separable_form(mesh: Mesh, smooth: list[Smooth], local: Array, reach: float) -> Separable:
+def separable_form(mesh: Mesh, smooth: list[Smooth], local: Array, reach: float) -> SeparableForm:
     """Orthonormal projectors and their energies, such that each function solves its equation.
 
     Vanderbilt, Phys. Rev. B 41, 7892 (1990): V = Σ |χ_i⟩ (B⁻¹)_ij ⟨χ_j| with χ = (ε - T - V_local) φ and B = ⟨φ|χ⟩.
@@ -93,7 +93,7 @@ def separable_form(mesh: Mesh, smooth: list[Smooth], local: Array, reach: float)
     energies, axes = np.linalg.eigh(triangle @ np.linalg.inv((b + b.T) / 2) @ triangle.T)
     # From χ itself, since `span` has rounding noise where χ is tiny.
     projectors = axes.T @ np.linalg.solve(triangle.T, chi) / root
-    return Separable(projectors * np.sign((span @ axes).T @ root)[:, None], np.diag(energies), 0 * b)
+    return SeparableForm(projectors * np.sign((span @ axes).T @ root)[:, None], np.diag(energies), 0 * b)
 
 
 def _partial_core(recipe: Recipe, atom: Atom, valence: Array) -> Array:

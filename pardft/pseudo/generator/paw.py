@@ -22,7 +22,7 @@ from pardft.pseudo.augmentation import Multipoles
 from pardft.pseudo.data import PartialWaves, Pseudopotential, Shell
 from pardft.pseudo.generator.construct import (
     Construction,
-    Separable,
+    SeparableForm,
     core_shells,
     reference_atom,
     reference_states,
@@ -76,7 +76,7 @@ def local_potential(recipe: Recipe, atom: Atom) -> Array:
     return smooth - depth * well
 
 
-def dual_projectors(mesh: Mesh, weights: Array, waves: list[Wave], smooth: list[Smooth], local: Array) -> Separable:
+def dual_projectors(mesh: Mesh, weights: Array, waves: list[Wave], smooth: list[Smooth], local: Array) -> SeparableForm:
     """β with ⟨β_i|φ_j⟩ = δ_ij for the smooth waves φ, and the D and q with which those solve their equations.
 
     With χ = (ε - T - V_local) φ and B = ⟨φ|χ⟩, β = χ B⁻¹ and D_ij = B_ij + ε_j q_ij. `weights` are those of integrals.
@@ -86,7 +86,7 @@ def dual_projectors(mesh: Mesh, weights: Array, waves: list[Wave], smooth: list[
     b = (values * weights) @ chi.T
     charges = (true[:, None] * true - values[:, None] * values) @ weights
     coupling = b + charges * [wave.energy for wave in waves]
-    return Separable(np.linalg.solve(b.T, chi), (coupling + coupling.T) / 2, charges)
+    return SeparableForm(np.linalg.solve(b.T, chi), (coupling + coupling.T) / 2, charges)
 
 
 def _smooth_core(mesh: Mesh, core: Array, radius: float) -> Array:
