@@ -4,11 +4,14 @@
 #include <cmath>
 #include <complex>
 #include <numeric>
+#include <type_traits>
 #include <vector>
 
 // Householder's reflections make the matrix real and tridiagonal, and the implicit QL algorithm makes that diagonal.
 // Golub and Van Loan, Matrix Computations, chapter 8.
+template <class T>
 class Hermitian {
+    static constexpr bool COMPLEX = !std::is_same_v<T, double>;  // else the loops leave the imaginary parts out
     typedef std::complex<double> Complex;
     typedef std::vector<double> Reals;
     const int n, stride;
@@ -34,7 +37,10 @@ class Hermitian {
             const double *ar = &re[(first + j) * stride + first], *ai = &im[(first + j) * stride + first];
             const double x = vr[j], y = vi[j];
 #pragma omp simd
-            for (int i = 0; i < m; ++i) wr[i] += ar[i] * x + ai[i] * y, wi[i] += ar[i] * y - ai[i] * x;
+            for (int i = 0; i < m; ++i) {
+                wr[i] += ar[i] * x;
+                if constexpr (COMPLEX) wr[i] += ai[i] * y, wi[i] += ar[i] * y - ai[i] * x;
+            }
         }
         for (int i = 0; i < m; ++i) half += (vr[i] * wr[i] + vi[i] * wi[i]) / 2;
         for (int i = 0; i < m; ++i) wr[i] -= half * vr[i], wi[i] -= half * vi[i];
@@ -43,8 +49,8 @@ class Hermitian {
             const double x = vr[j], y = vi[j], s = wr[j], t = wi[j];
 #pragma omp simd
             for (int i = 0; i < m; ++i) {
-                ar[i] -= x * wr[i] + y * wi[i] + s * vr[i] + t * vi[i];
-                ai[i] -= y * wr[i] - x * wi[i] + t * vr[i] - s * vi[i];
+                ar[i] -= x * wr[i] + s * vr[i];
+                if constexpr (COMPLEX) ar[i] -= y * wi[i] + t * vi[i], ai[i] -= y * wr[i] - x * wi[i] + t * vr[i] - s * vi[i];
             }
         }
     }
@@ -97,29 +103,35 @@ class Hermitian {
             for (int i = k + 1; i < n; ++i) {
                 const double x = re[k * stride + i], y = im[k * stride + i], *a = xr + i * count, *b = xi + i * count;
 #pragma omp simd
-                for (int c = 0; c < count; ++c) sr[c] += x * a[c] + y * b[c], si[c] += x * b[c] - y * a[c];
+                for (int c = 0; c < count; ++c) {
+                    sr[c] += x * a[c];
+                    if constexpr (COMPLEX) sr[c] += y * b[c], si[c] += x * b[c] - y * a[c];
+                }
             }
             for (int i = k + 1; i < n; ++i) {
                 double x = re[k * stride + i], y = im[k * stride + i], *a = xr + i * count, *b = xi + i * count;
 #pragma omp simd
-                for (int c = 0; c < count; ++c) a[c] -= x * sr[c] - y * si[c], b[c] -= x * si[c] + y * sr[c];
+                for (int c = 0; c < count; ++c) {
+                    a[c] -= x * sr[c];
+                    if constexpr (COMPLEX) a[c] += y * si[c], b[c] -= x * si[c] + y * sr[c];
+                }
             }
         }
     }
 
    public:
     // Only the lower triangle is read.
-    Hermitian(int n, const Complex* matrix)
+    Hermitian(int n, const T* matrix)
         : n(n), stride((n + 3) / 4 * 4), re(n * stride), im(n * stride), diagonal(n), beside(n),
           rotated((n + 1) * stride), phases(n, 1.0) {
         for (int i = 0; i < n; ++i)
             for (int j = 0; j <= i; ++j) {
-                re[i * stride + j] = re[j * stride + i] = matrix[i * n + j].real();
-                im[j * stride + i] = -(im[i * stride + j] = i > j ? matrix[i * n + j].imag() : 0);
+                re[i * stride + j] = re[j * stride + i] = std::real(matrix[i * n + j]);
+                im[j * stride + i] = -(im[i * stride + j] = i > j ? std::imag(matrix[i * n + j]) : 0);
             }
     }
 
-    void lowest(int count, double* values, Complex* vectors) {
+    void lowest(int count, double* values, T* vectors) {
         for (int k = 0; k < n - 1; ++k) reflect(k);
         for (int k = 0; k < n; ++k) diagonal[k] = re[k * stride + k];
         diagonalize();
@@ -137,6 +149,9 @@ class Hermitian {
         }
         reflect_back(padded, xr.data(), xi.data());
         for (int i = 0; i < n; ++i)
-            for (int c = 0; c < count; ++c) vectors[i * count + c] = {xr[i * padded + c], xi[i * padded + c]};
+            for (int c = 0; c < count; ++c) {
+                vectors[i * count + c] = xr[i * padded + c];
+                if constexpr (COMPLEX) vectors[i * count + c].imag(xi[i * padded + c]);
+            }
     }
 };

@@ -3,6 +3,7 @@
 
 #include "atoms.hpp"
 #include "columns.hpp"
+#include "davidson.hpp"
 #include "fields.hpp"
 #include "hermitian.hpp"
 #include "pairs.hpp"
@@ -26,6 +27,7 @@ typedef Lanes<double, WIDEST / 8> Doubles;
 typedef std::complex<double> Complex;
 // AVX-512 has 32 vector registers, and the others at least 16.
 typedef Products<Lanes<float, WIDEST / 4>, WIDEST == 64 ? 4 : 2, 6> SingleProducts;
+typedef Products<Lanes<float, WIDEST / 4>, WIDEST == 64 ? 6 : 3, 4> TallProducts;
 
 // Calls body with null pointers to the Lanes of that precision and width, and to the widest of that precision.
 template <class T, int Bytes = WIDEST, class Body>
@@ -156,21 +158,22 @@ EXPORT void combine(int m, int n, long size, int complex, int add, const float* 
     (complex ? SingleProducts::combine<true> : SingleProducts::combine<false>)(rows, m, matrix, n, size, add, out);
 }
 
-EXPORT void precondition(int bands, long size, float* __restrict residuals, const float* __restrict kinetic,
-                         const double* band_kinetic, double* errors) {
-    for (int band = 0; band < bands; ++band) {
-        float* row = residuals + band * size;
-        const float inverse = float(1 / band_kinetic[band]);
-        float error = 0;
-#pragma omp simd reduction(+ : error)
-        for (long i = 0; i < size; ++i) {
-            const float x = kinetic[i] * inverse, polynomial = 27 + x * (18 + x * (12 + 8 * x));
-            const float step = row[i] * inverse * polynomial / (polynomial + 16 * x * x * x * x);
-            error += step * row[i];
-            row[i] = step;
-        }
-        errors[band] = error;
-    }
+EXPORT void precondition(int bands, long size, float* residuals, const float* kinetic, const double* band_kinetic,
+                         double* errors) {
+    for (int band = 0; band < bands; ++band)
+        errors[band] = precondition_row(size, residuals + band * size, kinetic, band_kinetic[band]);
+}
+
+// H and S are the dense operator's if there is one, and else the callback's.
+EXPORT int davidson(const Task* task, const DenseOperator* dense, int (*callback)(int, int, int, int)) {
+    const Apply apply = [=](int x, int hx, int sx, int count) {
+        if (!dense) return callback(x, hx, sx, count) == 1;
+        auto row = [=](int place) { return task->work + place * task->size; };
+        dense->apply<SingleProducts, TallProducts>(task->size, count, row(x), row(hx), row(sx));
+        return true;
+    };
+    return task->complex ? Davidson<Complex, SingleProducts>(*task, apply).solve()
+                         : Davidson<double, SingleProducts>(*task, apply).solve();
 }
 
 // Places that follow each other are copied as a run, in pieces of a fixed length that the next run may overwrite.
@@ -195,8 +198,12 @@ EXPORT void toeplitz(long count, long size, const float* middle, const int64_t* 
     std::fill(matrix + count * size, matrix + size * size, 0.0f);
 }
 
-EXPORT void eigenpairs(int n, int count, const Complex* matrix, double* values, Complex* vectors) {
-    Hermitian(n, matrix).lowest(count, values, vectors);
+EXPORT void eigenpairs(int n, int count, int complex, const void* matrix, double* values, void* vectors) {
+    auto solve = [=](auto* typed) {
+        typedef std::remove_pointer_t<decltype(typed)> T;
+        Hermitian<T>(n, static_cast<const T*>(matrix)).lowest(count, values, typed);
+    };
+    complex ? solve(static_cast<Complex*>(vectors)) : solve(static_cast<double*>(vectors));
 }
 
 EXPORT void forms(long size, const double* vectors, int functions, const int* ls, double step, int pieces,

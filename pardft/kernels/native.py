@@ -31,7 +31,7 @@ _ARGUMENTS = {
     "combine": [c_int, c_int, c_long, c_int, c_int] + 3 * [c_void_p],
     "precondition": [c_int, c_long] + 4 * [c_void_p],
     "toeplitz": 2 * [c_long] + 3 * [c_void_p],
-    "eigenpairs": 2 * [c_int] + 3 * [c_void_p],
+    "eigenpairs": 3 * [c_int] + 3 * [c_void_p],
     "forms": [c_long, c_void_p, c_int, c_void_p, c_double, c_int] + 2 * [c_void_p],
     "phases": [c_long, c_void_p, c_int] + 2 * [c_void_p],
     "arithmetic": [c_int, c_long] + 2 * [c_void_p],
@@ -197,11 +197,9 @@ class NativeKernels(NumpyKernels):
     def eigenpairs(self, matrix: Array, count: int) -> tuple[Array, Array]:
         if matrix.dtype not in (complex, float) or not 0 < count <= len(matrix) <= _SMALL:
             return super().eigenpairs(matrix, count)
-        if matrix.dtype == float:
-            values, vectors = self.eigenpairs(matrix.astype(complex), count)
-            return values, vectors.real.copy()
-        matrix, values, vectors = np.ascontiguousarray(matrix), np.empty(count), np.empty((len(matrix), count), complex)
-        self.library.eigenpairs(len(matrix), count, address(matrix), address(values), address(vectors))
+        matrix, values = np.ascontiguousarray(matrix), np.empty(count)
+        vectors = np.empty((len(matrix), count), matrix.dtype)
+        self.library.eigenpairs(*vectors.shape, matrix.dtype == complex, *map(address, (matrix, values, vectors)))
         return values, vectors
 
     def forms(self, splines: Array, step: float, ls: Array, vectors: Array) -> Array:

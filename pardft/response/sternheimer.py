@@ -22,7 +22,8 @@ from pardft.linalg.vectors import SINGLE
 from pardft.methods.grid.terms.term import Bands
 from pardft.response.ground import Ground
 from pardft.solvers.conjugate_gradients import conjugate_gradients
-from pardft.spaces.planewave.orbitals import Orbitals, kinetic_preconditioner
+from pardft.solvers.preconditioner import kinetic_preconditioner
+from pardft.spaces.planewave.orbitals import Orbitals
 from pardft.states.spectrum import Levels
 from pardft.timing import timed
 

@@ -16,13 +16,14 @@ import numpy as np
 from pardft.arrays import Array, even_bounds, share
 from pardft.linalg.vectors import SINGLE
 from pardft.solvers.eigenproblem import Eigenproblem, V
+from pardft.solvers.preconditioner import preconditioner_near
 from pardft.solvers.subspace import Subspace, ritz_pairs
 from pardft.timing import timed
 
 BLOCK_BANDS = 128  # beyond which the small eigenproblems cost more than the matrix products gain
-_MAX_RESTARTS = 8  # the caller gets the errors, and the next SCF iteration goes on from there
+MAX_RESTARTS = 8  # the caller gets the errors, and the next SCF iteration goes on from there
 _MAX_REFILLS = 9  # of a dependent guess; one nearly always does
-_ROUNDING_SHOWS = 1e-9  # hartree, the tolerance below which single precision needs care
+ROUNDING_SHOWS = 1e-9  # hartree, the tolerance below which single precision needs care
 
 
 class Eigenpairs(NamedTuple, Generic[V]):
@@ -58,10 +59,10 @@ def lowest_eigenpairs(
     bounds = even_bounds(bands, -(-bands // BLOCK_BANDS))
     blocks = [share(bounds, index) for index in range(len(bounds) - 1)]
     vectors, errors = guess, np.full(bands, np.inf)
-    for restart in range(_MAX_RESTARTS):
+    for restart in range(MAX_RESTARTS):
         ritz = _rayleigh_ritz(problem, vectors, bands)
         vectors, levels = ritz.vectors, ritz.levels
-        if vectors.precision == SINGLE and tolerances.min() < _ROUNDING_SHOWS:
+        if vectors.precision == SINGLE and tolerances.min() < ROUNDING_SHOWS:
             # Rounding leaves a part of the residuals inside the span, where no correction could remove it.
             ritz.overlapped.combine(-vectors.inner(ritz.residuals), ritz.residuals, add=True)
         others = _as_they_are_now(problem, ritz) if len(blocks) > 1 else None
@@ -140,7 +141,7 @@ class _Search(Generic[V]):
 
     def run(self, tolerances: Array, interrupted: Callable[[], bool], eager: bool) -> Array:
         """Add corrections until every band has converged or the space is full. Return the estimated errors."""
-        precondition = self.problem.preconditioner(self.span[: self.bands])
+        precondition = preconditioner_near(self.span[: self.bands], self.problem.kinetic)
         subspace = Subspace(self.levels)
         active, errors = np.arange(self.bands), np.zeros(self.bands)
         steps = self._room(self.bands)

@@ -1,12 +1,12 @@
 """What an eigensolver needs to know of H x = ε S x."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from numpy.typing import DTypeLike
 
 from pardft.arrays import Array
+from pardft.kernels.davidson import DenseOperator
 from pardft.linalg.vectors import Vectors
 
 V = TypeVar("V", bound=Vectors)
@@ -16,6 +16,7 @@ class Eigenproblem(ABC, Generic[V]):
     """H is Hermitian, and the overlap operator S positive. All methods are collective over the vectors' ranks."""
 
     has_overlap = False  # whether S differs from 1
+    dense: DenseOperator | None = None  # both operators, if they are at hand as matrices
 
     @abstractmethod
     def apply(self, x: V, hx: V, sx: V) -> None:
@@ -25,12 +26,10 @@ class Eigenproblem(ABC, Generic[V]):
     def overlap(self, x: V) -> V:
         """S x, which is `x` itself without an overlap operator."""
 
+    @property
     @abstractmethod
-    def preconditioner(self, x: V) -> Callable[[V, Array], Array]:
-        """K, roughly (H - εS)⁻¹ near each of the vectors x.
-
-        Given residuals r and the indices of their vectors, it writes K r over them and returns each ⟨r|K|r⟩.
-        """
+    def kinetic(self) -> Array:
+        """The large part of H's diagonal, in single precision, for each real number of this rank's coefficients."""
 
     @abstractmethod
     def random(self, numbers: range, precision: DTypeLike) -> V:

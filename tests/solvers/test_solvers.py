@@ -47,15 +47,9 @@ class Matrices(Eigenproblem):
     def overlap(self, x):
         return self.times(self.s, x) if self.has_overlap else x
 
-    def preconditioner(self, x):
-        inverse = 1 / (1 + np.arange(SIZE)[self.own] / 10)
-
-        def precondition(residuals, _):
-            errors = residuals.expectation(inverse)
-            residuals[:] = residuals.times(inverse)
-            return errors
-
-        return precondition
+    @property
+    def kinetic(self):
+        return np.repeat(np.arange(SIZE, dtype=np.float32)[self.own] / 10, 2)
 
     def random(self, numbers, precision):
         rows = [np.random.default_rng(number).normal(size=(SIZE, 2)) @ [1, 1j] for number in numbers]

@@ -14,7 +14,7 @@ from pardft.scf.accuracy import SINGLE_PRECISION_LIMIT
 from pardft.solvers.eigenproblem import Eigenproblem
 from pardft.spaces.planewave.basis import Basis
 from pardft.spaces.planewave.multiplier import Multiplier
-from pardft.spaces.planewave.orbitals import Action, Orbitals, Preconditioner, preconditioner_near
+from pardft.spaces.planewave.orbitals import Action, Orbitals
 from pardft.spaces.planewave.overlap import SeparableWithOverlap
 from pardft.spaces.planewave.space import PlaneWaves
 
@@ -92,8 +92,9 @@ class BlochHamiltonian(Eigenproblem[Orbitals]):
         self.augmented.apply(x, None, result)
         return result
 
-    def preconditioner(self, x: Orbitals) -> Preconditioner:
-        return preconditioner_near(x, np.repeat(self.basis.kinetic, 2))
+    @property
+    def kinetic(self) -> Array:
+        return np.repeat(self.basis.kinetic.astype(np.float32), 2)
 
     def random(self, numbers: range, precision: DTypeLike) -> Orbitals:
         return Orbitals.random(self.basis, numbers, precision)

@@ -7,12 +7,15 @@ from numpy.typing import DTypeLike
 
 from pardft.arrays import Array, as_real
 from pardft.kernels import kernels
+from pardft.kernels.davidson import DenseOperator
 from pardft.linalg.vectors import SINGLE, Vectors
 from pardft.methods.grid.hamiltonian import BlochHamiltonian
+from pardft.solvers.compiled import compiled_eigenpairs
 from pardft.solvers.davidson import Eigenpairs, lowest_eigenpairs
-from pardft.solvers.eigenproblem import Eigenproblem
+from pardft.solvers.eigenproblem import Eigenproblem, V
 from pardft.spaces.planewave.inversion import RealBasis
-from pardft.spaces.planewave.orbitals import Action, Orbitals, Preconditioner, preconditioner_near
+from pardft.spaces.planewave.orbitals import Action, Orbitals
+from pardft.spaces.planewave.overlap import SeparableWithOverlap
 from pardft.spaces.planewave.projectors import Separable
 from pardft.timing import timed
 
@@ -24,25 +27,27 @@ class RealHamiltonian(Eigenproblem[Vectors]):
 
     def __init__(self, hamiltonian: BlochHamiltonian, centre: Array) -> None:
         self._complex, self.has_overlap, plane_waves = hamiltonian, hamiltonian.has_overlap, hamiltonian.basis
-        self.basis, self._kinetic = RealBasis(plane_waves, centre), plane_waves.kinetic
-        self._matrix: Array | None = None
+        self.basis = RealBasis(plane_waves, centre)
+        self._projectors, self._couplings, self._charges = self._separable_part()
         if plane_waves.comm.size == 1 and len(plane_waves) <= LARGEST_MATRIX:
-            self._matrix = matrix = hamiltonian.local.matrix(hamiltonian.spin, plane_waves, centre, 2 * len(self.basis))
+            matrix = hamiltonian.local.matrix(hamiltonian.spin, plane_waves, centre, 2 * len(self.basis))
             matrix.ravel()[:: len(matrix) + 1] += self.basis.padded(hamiltonian.diagonal)
-        self._separable = [
-            self._real_form(op) for op in hamiltonian.actions if isinstance(op, Separable) and op.couplings
-        ]
+            self.dense = DenseOperator(matrix, as_real(self._projectors.coefficients), self._couplings, self._charges)
 
     @timed("projectors")
-    def _real_form(self, operator: Separable) -> tuple[Vectors, Array, Array | None]:
-        """The projectors, D, and q if it has a part in S."""
-        (block,), (coupling,) = operator.projectors.functions(SINGLE), operator.couplings
-        projectors, kept = self.basis.parts(block)
-        part, row = np.divmod(kept, len(block))
-        places, same_part = (row[:, None], row), (part[:, None] == part).astype(np.float32)
-        augmented = self._complex.augmented
-        charges = augmented.charges[0][places].astype(np.float32) * same_part if operator is augmented else None
-        return projectors, coupling[places].astype(np.float32) * same_part, charges
+    def _separable_part(self) -> tuple[Vectors, Array, Array | None]:
+        """The projectors of all operators, D, and q if S differs from 1."""
+        operators = [op for op in self._complex.actions if isinstance(op, Separable) and op.couplings]
+        parts = [self.basis.projectors(*op.projectors.functions(SINGLE)) for op in operators]
+        rows = [np.zeros((0, len(self.basis)), SINGLE), *(part.functions.coefficients for part in parts)]
+        projectors, first = Vectors(self.basis, np.concatenate(rows)), 0
+        couplings, charges = np.zeros((2, len(projectors), len(projectors)), np.float32)
+        for operator, part in zip(operators, parts, strict=True):
+            own = slice(first, first := first + len(part.functions))
+            couplings[own, own] = part.matrix(operator.couplings[0])
+            if isinstance(operator, SeparableWithOverlap):
+                charges[own, own] = part.matrix(operator.charges[0])
+        return projectors, couplings, charges if self.has_overlap else None
 
     def apply(self, x: Vectors, hx: Vectors, sx: Vectors) -> None:
         self._apply_local(x, hx)
@@ -50,8 +55,8 @@ class RealHamiltonian(Eigenproblem[Vectors]):
 
     @timed("local potential")
     def _apply_local(self, x: Vectors, hx: Vectors) -> None:
-        if self._matrix is not None:
-            kernels.combine(self._matrix, as_real(x.coefficients).T.copy(), as_real(hx.coefficients), False)
+        if self.dense:
+            kernels.combine(self.dense.matrix, as_real(x.coefficients).T.copy(), as_real(hx.coefficients), False)
             return
         # The matrix is real, so two vectors go through the transforms as one.
         rows, results, half = self.basis.components(x), self.basis.components(hx), len(x) // 2
@@ -66,14 +71,12 @@ class RealHamiltonian(Eigenproblem[Vectors]):
 
     @timed("projectors")
     def _apply_separable(self, x: Vectors, hx: Vectors | None, sx: Vectors) -> None:
-        if self.has_overlap:
+        projections = self._projectors.inner(x)
+        if hx is not None:
+            self._projectors.combine(self._couplings @ projections, hx, add=True)
+        if self._charges is not None:
             sx[:] = x
-        for projectors, coupling, charges in self._separable:
-            projections = projectors.inner(x)
-            if hx is not None:
-                projectors.combine(coupling @ projections, hx, add=True)
-            if charges is not None:
-                projectors.combine(charges @ projections, sx, add=True)
+            self._projectors.combine(self._charges @ projections, sx, add=True)
 
     def overlap(self, x: Vectors) -> Vectors:
         if not self.has_overlap:
@@ -82,8 +85,9 @@ class RealHamiltonian(Eigenproblem[Vectors]):
         self._apply_separable(x, None, result)
         return result
 
-    def preconditioner(self, x: Vectors) -> Preconditioner:
-        return preconditioner_near(x, self.basis.padded(self._kinetic))
+    @property
+    def kinetic(self) -> Array:
+        return self.basis.padded(self._complex.basis.kinetic)
 
     def random(self, numbers: range, precision: DTypeLike) -> Vectors:
         return self.basis.vectors(self._complex.random(numbers, precision).coefficients.real).normalized()
@@ -91,6 +95,10 @@ class RealHamiltonian(Eigenproblem[Vectors]):
 
 def _is_one_block(action: Action) -> bool:
     return isinstance(action, Separable) and len(action.couplings) <= 1 and all(map(np.isrealobj, action.couplings))
+
+
+def _solved(problem: Eigenproblem[V], guess: V, tolerances: Array, interrupted: Callable[[], bool]) -> Eigenpairs[V]:
+    return compiled_eigenpairs(problem, guess, tolerances) or lowest_eigenpairs(problem, guess, tolerances, interrupted)
 
 
 def lowest_states(
@@ -107,9 +115,9 @@ def lowest_states(
         or guess.precision != SINGLE
         or not all(map(_is_one_block, hamiltonian.actions))
     ):
-        return lowest_eigenpairs(hamiltonian, guess, tolerances, interrupted)
+        return _solved(hamiltonian, guess, tolerances, interrupted)
     real = RealHamiltonian(hamiltonian, centre)
     start = real.basis.closest(guess)
     del guess
-    vectors, levels, errors = lowest_eigenpairs(real, start, tolerances, interrupted)
+    vectors, levels, errors = _solved(real, start, tolerances, interrupted)
     return Eigenpairs(real.basis.orbitals(real.basis.components(vectors)), levels, errors)

@@ -3,6 +3,9 @@
 That halves the Fourier transforms and quarters the algebra.
 """
 
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from pardft.arrays import Array, as_real
@@ -14,6 +17,21 @@ from pardft.spaces.planewave.orbitals import Orbitals
 _ROUNDING = 1e-10  # of a squared norm in single precision
 
 
+class RealProjectors(NamedTuple):
+    """The real and imaginary parts of projectors. Each is coupled only to parts of its own kind."""
+
+    functions: Vectors
+    places: Array  # of each pair in the flat matrix of the complex projectors
+    is_coupled: Array
+
+    def matrix(self, of_complex: Array) -> Array:
+        return of_complex.take(self.places) * self.is_coupled
+
+
+# Of the projectors that are kept from one iteration to the next, for as long as they are.
+_real_projectors: WeakKeyDictionary[Orbitals, dict[bytes, RealProjectors]] = WeakKeyDictionary()
+
+
 class RealBasis:
     """The plane waves of a basis with their origin at the `centre`. Two real components make one stored coefficient."""
 
@@ -21,6 +39,7 @@ class RealBasis:
 
     def __init__(self, basis: Basis, centre: Array) -> None:
         self.plane_waves, self.comm, self.size = basis, basis.comm, len(basis)
+        self._centre = centre.tobytes()
         self._phases = kernels.phases(basis.miller, centre[None])[0].astype(SINGLE) if centre.any() else None
 
     def __len__(self) -> int:
@@ -54,6 +73,15 @@ class RealBasis:
         squares = both.products(both).reshape(2, -1)
         kept = np.flatnonzero(squares > _ROUNDING * squares.sum(axis=0))
         return both[kept], kept
+
+    def projectors(self, block: Orbitals) -> RealProjectors:
+        """Collective."""
+        known = _real_projectors.setdefault(block, {})
+        if self._centre not in known:
+            functions, kept = self.parts(block)
+            part, row = np.divmod(kept, len(block))
+            known[self._centre] = RealProjectors(functions, len(block) * row[:, None] + row, part[:, None] == part)
+        return known[self._centre]
 
     def closest(self, orbitals: Orbitals) -> Vectors:
         """As many real vectors, which span as much of the orbitals as any can. Collective."""

@@ -11,11 +11,8 @@ from numpy.typing import DTypeLike
 
 from pardft.arrays import Array, as_real
 from pardft.fields.sphere import miller_keys
-from pardft.kernels import kernels
 from pardft.linalg.vectors import SINGLE, Vectors
 from pardft.spaces.planewave.basis import Basis
-
-_LEAST_KINETIC = 0.3  # hartree, for the preconditioner of a band that is nearly a constant
 
 
 class Channel(NamedTuple):
@@ -63,25 +60,3 @@ class Orbitals(Vectors):
 
 # An operator: called with orbitals and a result, it adds its action on them to the result.
 Action = Callable[[Orbitals, Orbitals], None]
-
-
-# Given single-precision residuals r and the bands that they belong to, it writes K r over them and returns ⟨r|K|r⟩.
-Preconditioner = Callable[[Vectors, Array], Array]
-
-
-def kinetic_preconditioner(kinetic: Array, band_kinetic: Array) -> Preconditioner:
-    """That of Teter, Payne and Allan, Phys. Rev. B 40, 12255 (1989), for the energies of real components and bands."""
-    kinetic, scales = kinetic.astype(np.float32), np.maximum(band_kinetic, _LEAST_KINETIC)
-
-    def precondition(residuals: Vectors, bands: Array) -> Array:
-        return residuals.basis.comm.sum(kernels.precondition(residuals.coefficients, kinetic, scales[bands]))
-
-    return precondition
-
-
-def preconditioner_near(bands: Vectors, kinetic: Array) -> Preconditioner:
-    """For an eigensolver. Half a band's kinetic energy takes fewer steps there than the whole."""
-    squares = as_real(bands.coefficients) ** 2
-    return kinetic_preconditioner(
-        kinetic, bands.basis.comm.sum(squares @ kinetic.astype(squares.dtype)).astype(float) / 2
-    )
