@@ -20,7 +20,7 @@ from speed import plot, time_pw_x
 CRYSTALS = ["cu", "fe", "tio2"]
 
 
-def time_pardft(case, repeats):
+def time_pardft(case):
     """The results, and the wall time."""
     atoms = ase.io.read(case, format="espresso-in")
     atoms.arrays.pop("initial_magmoms", None)
@@ -32,7 +32,7 @@ def time_pardft(case, repeats):
     with tempfile.TemporaryDirectory() as folder:
         ase.io.write(path := Path(folder, "structure.cif"), atoms)
         timed_run(command(1, path, "--dry-run"))
-        results, _, wall = min((run_pardft(2, path, *keys) for _ in range(repeats)), key=lambda run: run[2])
+        results, _, wall = run_pardft(2, path, *keys)
     return results, wall
 
 
@@ -50,8 +50,9 @@ def main():
     )
     for name in arguments.cases:
         case = SHARED / "cases" / "everyday" / f"{name}.pwi"
-        theirs, pools = min((time_pw_x(case, n)[0], n) for n in arguments.pools * arguments.repeats)
-        results, ours = time_pardft(case, arguments.repeats)
+        turns = [((time_pw_x(case, n)[0], n), time_pardft(case)) for n in arguments.pools * arguments.repeats]
+        theirs, pools = min(turn[0] for turn in turns)
+        results, ours = min((turn[1] for turn in turns), key=lambda run: run[1])
         reference = json.loads(case.with_suffix(".json").read_text())
         forces = 1000 * np.abs(np.subtract(results["forces"], reference["forces"])).max()
         pressures = ", ".join(f"{-160.21766 * np.trace(found['stress']) / 3:.1f}" for found in (reference, results))

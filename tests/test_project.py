@@ -11,7 +11,7 @@ from pardft.registry import TASKS
 LAYERS = [
     "cli", "calculator", "api", "tasks", "runs", "output", "input", "analysis", "response", "states", "methods", "scf",
     "spaces", "fields", "model", "pseudo", "atom", "crystal", "xc", "solvers", "linalg", "storage", "parallel",
-    "kernels", "maths", "registry", "text", "timing", "errors", "arrays", "units",
+    "kernels", "maths", "registry", "text", "imports", "timing", "errors", "arrays", "units",
 ]  # fmt: skip
 
 

@@ -1,5 +1,6 @@
 """What must be settled in a process before NumPy and MPI are loaded."""
 
+import atexit
 import ctypes
 import gc
 import os
@@ -23,6 +24,7 @@ def prepare_process() -> None:
         os.environ.setdefault("OMPI_MCA_pml", "ob1")
     # Arrays are freed by their reference counts; frequent searches for cycles only slow the imports down.
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)  # nor is there a need for the last searches, when every file has been written
     # glibc returns each large array to the system when it is freed, and pays for its pages again on the next.
     with suppress(OSError, AttributeError):
         mallopt = ctypes.CDLL(None).mallopt

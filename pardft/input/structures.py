@@ -8,6 +8,7 @@ from typing import Any
 
 from pardft.arrays import Table
 from pardft.errors import InputError
+from pardft.imports import defer
 from pardft.input import dialects
 from pardft.input.atoms import describe_atoms, describe_constraints
 from pardft.text import decode, read_bytes
@@ -95,6 +96,8 @@ def read_structure(path: Path, notes: list[str], alerts: list[str]) -> Table:
     """All that the file says, by dotted keys."""
     from ase.units import fs
 
+    for package in "ase.dft", "ase.spacegroup":  # ASE's readers need little of them, and they import most of SciPy
+        defer(package)
     atoms = _read_atoms(path, notes, alerts)
     results = getattr(atoms.calc, "results", {})
     if "magmoms" in results and not atoms.has("initial_magmoms") and abs(results["magmoms"]).max() > 0.05:

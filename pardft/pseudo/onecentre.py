@@ -88,7 +88,8 @@ class OneCentre:
         self._radial = np.array([np.hstack(densities @ matrix) for matrix in (values, slopes, values / r)])
         self._core = np.array([np.hstack(cores[:, :sphere] @ matrix) for matrix in (values, slopes)])
         self._angular, solid_angles = self._angular_functions()
-        self._weights = np.outer(solid_angles, np.concatenate([r * r * dr, -r * r * dr])).ravel()
+        self.directions = len(solid_angles)
+        self._weights = np.outer(solid_angles, np.concatenate([r * r * dr, -r * r * dr]))
         self._to_harmonics = np.equal.outer(np.arange(self._angular.shape[2]), multipoles.harmonics).astype(float)
 
         # What these points miss near the nucleus, and the cores beyond the sphere, do not depend on the valence.
@@ -136,9 +137,10 @@ class OneCentre:
         )
         return 4 * np.pi * mesh.r**2 * mesh.dr * (true - smooth)
 
-    def _exchange_correlation(self, coefficients: Array) -> tuple[float, Array]:
-        """For coefficients (spins, rows): the energy, and its derivatives by them."""
-        spins, (harmonics, *tangents) = len(coefficients), self._angular
+    def _exchange_correlation(self, coefficients: Array, directions: slice = slice(None)) -> tuple[float, Array]:
+        """For coefficients (spins, rows): the energy along these directions, and its derivatives by them."""
+        angular, weights = self._angular[:, directions], self._weights[directions].ravel()
+        spins, (harmonics, *tangents) = len(coefficients), angular
         values, slopes, over_r = (coefficients[:, None] * self._to_harmonics) @ self._radial[:, None]
         core, core_slope = self._core / spins
         densities = (harmonics @ values + core).reshape(spins, -1)
@@ -147,7 +149,7 @@ class OneCentre:
             parts = [harmonics @ slopes + core_slope, *(tangent @ over_r for tangent in tangents)]
             gradients = np.stack(parts, axis=1).reshape(spins, 3, -1)
         energy, derivatives = self.functional.evaluate_signed(np.vstack([densities, gradient_products(gradients)]))
-        derivatives *= self._weights
+        derivatives *= weights
 
         def by_coefficients(angular: Array, radial: Array, by_values: Array) -> Array:
             by_harmonics = angular.T @ by_values.reshape(spins, len(angular), -1)
@@ -156,16 +158,19 @@ class OneCentre:
         result = by_coefficients(harmonics, self._radial[0], derivatives[:spins])
         for axis in range(gradients.shape[1]):
             flux = np.array([fluxes(derivatives, gradients[:, axis], spin) for spin in range(spins)])
-            result += by_coefficients(self._angular[axis], self._radial[2 if axis else 1], flux)
-        return float(energy @ self._weights), result
+            result += by_coefficients(angular[axis], self._radial[2 if axis else 1], flux)
+        return float(energy @ weights), result
 
-    def __call__(self, matrices: Array) -> tuple[float, Array]:
-        """For the density matrix of each spin (spins, i, j): the energy, and its derivatives by them."""
+    def __call__(self, matrices: Array, part: int = 0, parts: int = 1) -> tuple[float, Array]:
+        """For the density matrix of each spin (spins, i, j): the energy, and its derivatives by them.
+
+        With `parts`, the results of all of them add up to that.
+        """
         coefficients = self.multipoles.of(matrices)
         total = coefficients.sum(axis=0)
-        hartree = self._hartree @ total
-        energy, derivatives = self._exchange_correlation(coefficients)
-        return energy + self._constant + total @ hartree / 2, self.multipoles.as_matrices(derivatives + hartree)
+        hartree = self._hartree @ total / parts
+        energy, derivatives = self._exchange_correlation(coefficients, slice(part, None, parts))
+        return energy + self._constant / parts + total @ hartree / 2, self.multipoles.as_matrices(derivatives + hartree)
 
     def spherical(self, matrix: Array) -> tuple[float, Array]:
         """The same for an unpolarised, spherical atom, whose matrices (projectors, projectors) are summed over m."""

@@ -4,6 +4,7 @@ import errno
 import os
 from collections.abc import Iterator, Mapping
 from itertools import product
+from math import isqrt
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -69,7 +70,11 @@ def _checksum(block: Block, width: int) -> int:
 
 
 def _whole_checksum(values: Array) -> int:
-    return _checksum(Block(0, 0, np.ascontiguousarray(values).reshape(1, -1)), 0)
+    """Folded into a square and a rest, whose sums over rows and columns are quick."""
+    flat = np.ascontiguousarray(values).ravel()
+    width = isqrt(len(flat))
+    square = _checksum(Block(0, 0, flat[: width**2].reshape(width, width)), width) if width else 0
+    return square + _checksum(Block(0, width**2, flat[None, width**2 :]), 0)
 
 
 def is_whole(dataset: Any) -> bool:

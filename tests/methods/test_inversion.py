@@ -10,6 +10,7 @@ from pardft.methods.grid.guess import atomic_orbitals
 from pardft.methods.grid.hamiltonian import Hamiltonian
 from pardft.parallel.comm import Comm
 from pardft.pseudo.library import PAW, Request, library_file
+from pardft.spaces.planewave.inversion import paired
 
 # Its centre is between the atoms and away from the origin, and it has no other symmetry.
 PAIR = {"structure__fractional_positions": [[0.1, 0.2, 0.4], [0.4, 0.4, 0.6]], "kpoints__points": [[0.1, 0.27, -0.35]]}
@@ -27,7 +28,8 @@ def compare(is_paw, world=None, layout=None, **changes):
         Hamiltonian(case.space, case.problem.terms, case.state.density, SINGLE),
     )
     assert centre.any()
-    for basis in case.space.bases.values():
+    found = {}
+    for channel, basis in case.space.bases.items():
         hamiltonian, guess = whole.at(basis, 0), atomic_orbitals(basis, case.problem.system.species, 8)
         plain, real = (
             real_hamiltonian.lowest_states(hamiltonian, guess.copy(), np.full(6, 1e-9), c) for c in (None, centre)
@@ -36,11 +38,21 @@ def compare(is_paw, world=None, layout=None, **changes):
         residuals = hamiltonian.times(real.vectors, real.levels)
         assert residuals.products(residuals).max() < 1e-7
         assert hamiltonian.inner(real.vectors, real.vectors) == pytest.approx(np.eye(6), abs=1e-5)
+        found[channel] = plain.vectors, real.vectors
+
+    # Four of the real orbitals go through the transforms in pairs.
+    weights = np.array([[2, 2, 2, 2, 2, 0.3], [0, 0, 0, 0, 0, 1]])[:, None, None]
+    plain, real = (case.space.squares({c: both[i] for c, both in found.items()}, weights) for i in (0, 1))
+    assert all(len(paired(both[1], weights[:, 0, 0], centre)[0]) == 4 for both in found.values())
+    assert all(len(paired(both[0], weights[:, 0, 0], centre)[0]) == 6 for both in found.values())
+    for theirs, ours in zip(plain, real, strict=True):
+        assert ours.coefficients == pytest.approx(theirs.coefficients, abs=2e-6)
 
 
-@pytest.mark.parametrize("largest_matrix", [0, 1500])
+@pytest.mark.parametrize(("largest_matrix", "compiled_bands"), [(0, 6), (1500, 6), (1500, 0)])
 @pytest.mark.parametrize("is_paw", [False, True])
-def test_with_transforms_and_with_a_matrix(is_paw, largest_matrix, monkeypatch):
+def test_with_transforms_and_with_a_matrix(is_paw, largest_matrix, compiled_bands, monkeypatch):
+    monkeypatch.setattr("pardft.solvers.compiled.MOST_BANDS", compiled_bands)
     monkeypatch.setattr(real_hamiltonian, "LARGEST_MATRIX", largest_matrix)
     compare(is_paw, hubbard__u={"Si": 2})
 

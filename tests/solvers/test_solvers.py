@@ -5,12 +5,15 @@ import pytest
 import scipy.linalg
 
 from pardft.arrays import even_bounds, share
+from pardft.kernels import kernels
 from pardft.linalg.vectors import DOUBLE, SINGLE, Vectors
 from pardft.parallel.comm import Comm
 from pardft.solvers.anderson import Anderson
+from pardft.solvers.compiled import compiled_eigenpairs
 from pardft.solvers.conjugate_gradients import conjugate_gradients
 from pardft.solvers.davidson import lowest_eigenpairs
 from pardft.solvers.eigenproblem import Eigenproblem
+from pardft.solvers.preconditioner import preconditioner_near
 
 SIZE = 150
 
@@ -73,6 +76,30 @@ def test_davidson(has_overlap, precision, error, block, monkeypatch):
     check_davidson(has_overlap, precision, error, Comm())
 
 
+native = pytest.mark.skipif(kernels.name != "native", reason="no compiled kernels")
+
+
+@native
+@pytest.mark.parametrize(("bands", "guesses", "tolerance"), [(1, 1, 1e-4), (12, 12, 1e-11), (7, 40, 1e-6)])
+@pytest.mark.parametrize("has_overlap", [False, True])
+def test_the_kernel_takes_the_steps_of_its_twin(has_overlap, bands, guesses, tolerance):
+    problem, tolerances = Matrices(has_overlap, Comm()), tolerance * np.linspace(1, 3, bands)
+    guess = problem.random(range(guesses), SINGLE)
+    ours, twin = (solve(problem, guess, tolerances) for solve in (compiled_eigenpairs, lowest_eigenpairs))
+    assert ours.levels == pytest.approx(twin.levels, abs=3e-6)
+    assert ours.errors == pytest.approx(twin.errors, rel=0.1, abs=3e-11)
+    assert np.abs(problem.inner(ours.vectors, twin.vectors)) == pytest.approx(np.eye(bands), abs=1e-3)
+
+
+@native
+def test_the_kernel_declines_a_dependent_guess_and_passes_a_fault_on(monkeypatch):
+    problem, tolerances = Matrices(True, Comm()), np.full(3, 1e-6)
+    assert compiled_eigenpairs(problem, problem.random([0, 1, 1], SINGLE), tolerances) is None
+    monkeypatch.setattr(problem, "apply", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        compiled_eigenpairs(problem, problem.random(range(3), SINGLE), tolerances)
+
+
 @pytest.mark.mpi
 def test_davidson_on_all_ranks():
     check_davidson(True, DOUBLE, 1e-11, Comm.world())
@@ -88,7 +115,7 @@ def test_conjugate_gradients_solve_each_system_or_say_that_they_cannot(shifts, i
         result.add(x, shifts[which])
         return result
 
-    precondition = problem.preconditioner(sources)
+    precondition = preconditioner_near(sources, problem.kinetic)
     done = conjugate_gradients(apply, precondition, lambda errors, *_: errors > 1e-24, solutions, sources.copy(), 200)
     assert done == is_positive
     for shift, x, b in zip(shifts, solutions.coefficients, sources.coefficients, strict=True) if done else ():

@@ -74,10 +74,9 @@ def _generated(name: str, listed: list[tuple[gemmi.Op, int]]) -> Group:
 
 def _in_order_of_ase(group: Group, number: int) -> Group:
     """Atoms come in the order of the operations, and users number them as ASE lists them."""
-    if len(group.rotations) == 1:  # which spares a second of imports
+    if len(group.rotations) == 1:
         return group
-    from ase.spacegroup import Spacegroup
-    from ase.spacegroup.spacegroup import SpacegroupNotFoundError
+    from ase.spacegroup.spacegroup import Spacegroup, SpacegroupNotFoundError
 
     def key(rotation: Array, translation: Array) -> tuple[int, ...]:
         return (*np.rint(rotation).ravel().astype(int), *np.rint(24 * translation).astype(int) % 24)

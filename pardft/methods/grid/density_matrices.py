@@ -119,7 +119,13 @@ class DensityMatrices(DensityPart):
     def symmetric(self, part: Part) -> Array:
         values = np.asarray(part)
         for subgroup in self._subgroups:
-            values = sum((self.image(values, moves) for moves in subgroup), 0 * values) / len(subgroup)
+            total = np.zeros_like(values)
+            for (label, table), sums in zip(
+                self.by_species(values).items(), self.by_species(total).values(), strict=True
+            ):
+                for places, rotation in (moves[label] for moves in subgroup):
+                    sums[..., places, :, :] += rotation @ table @ rotation.T
+            values = total / len(subgroup)
         return values
 
     def metric(self) -> Array:

@@ -3,6 +3,9 @@
 from dataclasses import replace
 from itertools import islice
 
+import numpy as np
+
+from pardft.arrays import Array
 from pardft.crystal.kpoints import KPoints, irreducible, monkhorst_pack
 from pardft.methods.grid.guess import has_lost_its_moments
 from pardft.methods.grid.problem import KohnSham
@@ -11,6 +14,7 @@ from pardft.methods.grid.wavefunctions import GridMethod, Wavefunctions
 from pardft.parallel.stop import StopRequest
 from pardft.scf.loop import self_consistent_field
 from pardft.scf.mixing import Mixer
+from pardft.scf.occupations import Filling
 from pardft.scf.state import State
 
 _LEAST_GRID = 6  # points along each axis that is sampled; half as many still know the Fermi surface roughly
@@ -31,6 +35,12 @@ def _coarse_kpoints(system: System) -> KPoints | None:
     return coarse if len(coarse) <= _LARGEST_SHARE * len(fine.kpoints) else None
 
 
+def _at_its_fullest(coarse: Filling, k_weights: Array, bands: int) -> Filling:
+    """A guess for the fine grid that tells the eigensolver which bands stay empty."""
+    fractions = np.abs(coarse.fractions[..., :bands]).max(axis=1, keepdims=True).repeat(len(k_weights), axis=1)
+    return Filling(fractions, fractions * k_weights[:, None], coarse.fermi_levels)
+
+
 def warmed_up(problem: KohnSham, start: State, mixer: Mixer, stop: StopRequest | None) -> State:
     """A better start than the atoms'. The mixer keeps what it has learnt of the response. Collective."""
     if (kpoints := _coarse_kpoints(problem.system)) is None:
@@ -43,4 +53,5 @@ def warmed_up(problem: KohnSham, start: State, mixer: Mixer, stop: StopRequest |
     if problem.model.spin.is_magnetic and has_lost_its_moments(problem.system, state.density.field):
         mixer.anderson.forget_steps()  # a weak magnet may need the fine grid, and would not find its moment again
         return start
-    return replace(start, density=state.density, error=max(state.error, 10 * tolerance))
+    filling = state.filling and _at_its_fullest(state.filling, problem.space.kpoints.weights, start.bands)
+    return replace(start, density=state.density, error=max(state.error, 10 * tolerance), filling=filling)

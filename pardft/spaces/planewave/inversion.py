@@ -85,8 +85,26 @@ class RealBasis:
 
     def closest(self, orbitals: Orbitals) -> Vectors:
         """As many real vectors, which span as much of the orbitals as any can. Collective."""
+        if self._phases is None and self.comm.size == 1 and not orbitals.coefficients.imag.any():
+            return self.vectors(orbitals.coefficients.real)
         parts, count = self.parts(orbitals)[0], len(orbitals)
         if len(parts) == count:
             return parts
         overlap = parts.inner(parts)
         return parts.combine(self.comm.decide(lambda: np.linalg.eigh(overlap)[1][:, -count:])).normalized()
+
+
+def paired(orbitals: Orbitals, weights: Array, centre: Array) -> tuple[Orbitals, Array]:
+    """Fewer orbitals and weights (sets, bands) with the same density, once that is symmetrised. Collective.
+
+    Two real orbitals of equal weight become ψ₁ + iψ₂, since the cross term of its square is odd about the centre.
+    """
+    pairs = int(np.cumprod((weights == weights[:, :1]).all(axis=0)).sum()) // 2
+    if pairs < 2 or orbitals.precision != SINGLE or orbitals.basis.real:
+        return orbitals, weights
+    imaginary = RealBasis(orbitals.basis, centre).centred(orbitals[: 2 * pairs]).imag
+    if orbitals.basis.comm.sum(np.vdot(imaginary, imaginary)) > _ROUNDING / 100:
+        return orbitals, weights
+    fewer = orbitals[pairs:].copy()
+    fewer.coefficients[:pairs] += 1j * orbitals.coefficients[:pairs]
+    return fewer, weights[:, pairs:]

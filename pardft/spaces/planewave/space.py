@@ -14,6 +14,7 @@ from pardft.fields.grid import Grid
 from pardft.fields.symmetrize import Symmetrizer
 from pardft.model.spin import Spin, sum_and_difference
 from pardft.spaces.planewave.basis import Basis
+from pardft.spaces.planewave.inversion import paired
 from pardft.spaces.planewave.orbitals import Channel, Orbitals
 from pardft.spaces.planewave.zone import WholeZone
 
@@ -31,8 +32,7 @@ def deal_channels(kpoints: int, spins: int, pools: int, pool: int) -> list[Chann
 
 def _occupied_count(weights: Array) -> int:
     """How many bands there are up to the last that matters, for weights (..., bands)."""
-    matters = np.flatnonzero((np.abs(np.atleast_2d(weights)) > _NEGLIGIBLE_WEIGHT).any(axis=0))
-    return int(matters[-1]) + 1 if len(matters) else 0
+    return max((np.abs(weights) > _NEGLIGIBLE_WEIGHT).nonzero()[-1].tolist(), default=-1) + 1
 
 
 def occupied(orbitals: Mapping[Channel, Orbitals], weights: Array) -> Occupied:
@@ -95,21 +95,24 @@ class PlaneWaves:
         self,
         orbitals: Mapping[Channel, Orbitals],
         weights: Array,
-        of: Callable[[Orbitals], Iterable[Orbitals]] = lambda block: [block],
+        of: Callable[[Orbitals], Iterable[Orbitals]] | None = None,
     ) -> list[Field]:
         """Σ weight |ψ|², symmetrised, for each set of weights (sets, spins, k-points, bands). Collective.
 
         With `of`, the squares are those of the functions that it makes of each ψ, such as its derivatives.
         """
-        grid = self.smooth
+        grid, centre = self.smooth, self.symmetry.centre_of_inversion
         sets = np.zeros((len(weights), self.spin.channels, len(self.grid)), complex)
         for spin in range(self.spin.channels):
             slabs = np.zeros((len(weights), grid.slab_planes[self.ranks.g.rank], *grid.local_shape[1:]))
             for channel, block in orbitals.items():
                 if channel.spin == spin:
                     count = _occupied_count(weights[:, spin, channel.k])
-                    for part in of(block[:count]):
-                        part.add_density(weights[:, spin, channel.k, :count], slabs)
+                    filled, own = block[:count], weights[:, spin, channel.k, :count]
+                    if centre is not None and not of:
+                        filled, own = paired(filled, own, centre)
+                    for part in of(filled) if of else [filled]:
+                        part.add_density(own, slabs)
             for coefficients, slab in zip(sets[:, spin], slabs, strict=True):
                 coefficients[grid.in_parent] = grid.to_fourier(grid.sum_slabs(slab))
         return [self.symmetric(Field(self.grid, sum_and_difference(by_spin))) for by_spin in sets]

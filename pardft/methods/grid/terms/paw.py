@@ -1,6 +1,7 @@
 """The one-centre energy of the projector augmented-wave method, a function of the atoms' density matrices alone."""
 
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 
@@ -39,9 +40,11 @@ class OneCentreTerms(Term):
         by_spin = sum_and_difference(matrices.swapaxes(0, 1)) / spins
         energies, derivatives = np.zeros(len(matrices)), np.zeros(by_spin.shape)
         inputs, outputs = self.matrices.by_species(by_spin), self.matrices.by_species(derivatives)
-        work = [(label, i, j) for label in self.species for i, j in np.ndindex(inputs[label].shape[1:3])]
-        for label, number, atom in work[world.rank :: world.size]:
-            energy, outputs[label][:, number, atom] = self.species[label](inputs[label][:, number, atom])
+        spheres = [(label, i, j) for label in self.species for i, j in np.ndindex(inputs[label].shape[1:3])]
+        # Where there are more ranks than spheres, each takes some directions of one.
+        parts = min(max(1, world.size // len(spheres)), *(each.directions for each in self.species.values()))
+        for (label, number, atom), part in list(product(spheres, range(parts)))[world.rank :: world.size]:
+            energy, outputs[label][:, number, atom] = self.species[label](inputs[label][:, number, atom], part, parts)
             energies[number] += energy
         return world.sum(energies), sum_and_difference(world.sum(derivatives)).swapaxes(0, 1) / spins
 
