@@ -13,7 +13,6 @@ from pardft.solvers.compiled import compiled_eigenpairs
 from pardft.solvers.conjugate_gradients import conjugate_gradients
 from pardft.solvers.davidson import lowest_eigenpairs
 from pardft.solvers.eigenproblem import Eigenproblem
-from pardft.solvers.preconditioner import preconditioner_near
 
 SIZE = 150
 
@@ -115,7 +114,13 @@ def test_conjugate_gradients_solve_each_system_or_say_that_they_cannot(shifts, i
         result.add(x, shifts[which])
         return result
 
-    precondition = preconditioner_near(sources, problem.kinetic)
+
+    def precondition(residuals, _):
+        inverse = 1 / (1 + np.arange(SIZE) / 10)
+        errors = residuals.expectation(inverse)
+        residuals[:] = residuals.times(inverse)
+        return errors
+
     done = conjugate_gradients(apply, precondition, lambda errors, *_: errors > 1e-24, solutions, sources.copy(), 200)
     assert done == is_positive
     for shift, x, b in zip(shifts, solutions.coefficients, sources.coefficients, strict=True) if done else ():
