@@ -37,7 +37,7 @@ from pardft.units import ANGSTROM
 _SAME_KPOINTS = 0.15  # the strain up to which the first k-grid is kept, so that energies stay smooth
 _SAME_BOX = 2.0  # Å by which a molecule may outgrow the box that it was given
 _SMALL_MOVE = 1.5  # bohr
-_OF_THE_SYSTEM = ("species", "spin", "total moment", "charge", "periodicity")
+_OF_THE_SYSTEM = ("further", "species", "spin", "total moment", "charge", "periodicity")
 
 
 class _NotConverged(NotConverged, SCFError):
@@ -159,7 +159,7 @@ class Pardft(Calculator, GetOutputsMixin):
         self.results = {name: results[name] for name in kept if name in results} | {
             "stress": full_3x3_to_voigt_6_stress(results["stress"]),
             "fermi_level": results["fermi_level"] + 1e-9,  # ASE counts only the levels below it as occupied
-            "magmom": results.get("magnetic_moment", 0.0),
+            "magmom": results.get("magnetization", results.get("magnetic_moment", 0.0)),
             "magmoms": moments,
             "ibz_kpoints": kpoints.points,
             "kpoint_weights": kpoints.weights,

@@ -22,6 +22,7 @@ TASKS = {
     "cohesive": "pardft.tasks.cohesive:COHESIVE",
     "phonons": "pardft.tasks.phonons.task:PHONONS",
     "optics": "pardft.tasks.optics:OPTICS",
+    "anisotropy": "pardft.tasks.anisotropy:ANISOTROPY",
     "xrd": "pardft.tasks.xrd:XRD",
 }
 

@@ -9,7 +9,6 @@ from pardft.analysis.populations import on_atoms
 from pardft.analysis.zone import Zone
 from pardft.arrays import Array
 from pardft.methods.grid.solution import Solution
-from pardft.spaces.planewave.lowdin import atomic_shells
 from pardft.storage.records import Result
 from pardft.units import EV
 
@@ -44,7 +43,7 @@ def density_of_states(
     by_atom = on_atoms(system, np.array(on_shells))
 
     projected: dict[str, Array] = {}
-    for shell in atomic_shells(model.structure, system.species):
+    for shell in system.shells:
         name = f"{model.structure.species[shell.atom]} {shell.label}"
         projected[name] = projected.get(name, 0) + by_atom[shell.atom, shell.place]
     fermi_level = solution.filling.fermi_level

@@ -6,12 +6,15 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.fields.density import Density
+from pardft.maths.pauli import PAULI, XYZ, spin_components
 from pardft.methods.grid.problem import KohnSham
 from pardft.methods.grid.solution import Solution
 from pardft.methods.grid.system import System
 from pardft.methods.grid.terms.hubbard import Hubbard
+from pardft.model.spin import NONCOLLINEAR, sum_and_difference
 from pardft.spaces.planewave.lowdin import atomic_shells
 from pardft.storage.records import Result
+from pardft.xc.pointwise import local_frame
 
 
 @dataclass
@@ -19,7 +22,7 @@ class Lowdin(Result):
     """For each atom."""
 
     charges: Array
-    moments: Array
+    moments: Array  # numbers, or Cartesian vectors with non-collinear spin
     shells: list[dict[str, Array]]  # the electrons of each spin, by the label of the shell
     spilling: float  # the share of the electrons that is in no atomic orbital
 
@@ -34,7 +37,7 @@ class HubbardShell(Result):
 def on_atoms(system: System, values: Array) -> Array:
     """Values (shells, ...) of irreducible k-points as a symmetrised table (atoms, an atom's shells, ...)."""
     structure = system.model.structure
-    atoms, places = np.array([(shell.atom, shell.place) for shell in atomic_shells(structure, system.species)]).T
+    atoms, places = np.array([(shell.atom, shell.place) for shell in system.shells]).T
     table = np.zeros((len(structure.species), places.max() + 1, *values.shape[1:]))
     table[atoms, places] = values
     return system.space.symmetry.average_on_atoms(structure, table)
@@ -43,17 +46,33 @@ def on_atoms(system: System, values: Array) -> Array:
 def lowdin_analysis(solution: Solution) -> Lowdin:
     """Collective."""
     system, model = solution.problem.system, solution.problem.model
-    shells = atomic_shells(model.structure, system.species)
+    shells, vectors = system.shells, np.zeros((len(model.structure.species), 3))
     total = np.zeros((len(shells), model.spin.channels))
     for channel, orbitals in solution.orbitals.items():
-        shares = system.atomic_orbitals(orbitals.basis).shares(orbitals, shells)
-        total[:, channel.spin] += solution.filling.weights[channel] @ shares
+        atomic, weights = system.atomic_orbitals(orbitals.basis), solution.filling.weights[channel]
+        total[:, channel.spin] += weights @ atomic.shares(orbitals, shells)
+        if model.spin is NONCOLLINEAR:
+            rows = atomic.projections(orbitals)
+            spins = np.einsum("isb,ast,itb->ia", rows.conj() * weights, PAULI[1:][XYZ], rows, optimize=True).real
+            for shell in atomic_shells(model.structure, system.species):
+                vectors[shell.atom] += spins[shell.rows].sum(axis=0)
     table = on_atoms(system, system.space.ranks.k.sum(total))
     by_label: list[dict[str, Array]] = [{} for _ in table]
     for shell in shells:
         by_label[shell.atom][shell.label] = table[shell.atom, shell.place]
     electrons, moments = table.sum(axis=(1, 2)), (table[..., 0] - table[..., -1]).sum(axis=1)
+    if model.spin is NONCOLLINEAR:
+        moments = system.space.symmetry.average_moments(model.structure, system.space.ranks.k.sum(vectors))
     return Lowdin(model.ionic_charges - electrons, moments, by_label, 1 - electrons.sum() / model.electrons)
+
+
+def _in_its_own_frame(matrix: Array, is_magnetic: bool) -> Array:
+    """The real part of a shell's matrix between spinors: for both spins along its moment, or for their sum."""
+    charge, *vector = spin_components(matrix).real
+    if not is_magnetic:
+        return charge[None]
+    direction = local_frame(np.trace(vector, axis1=1, axis2=2))[1]
+    return sum_and_difference(np.array([charge, np.tensordot(direction, vector, 1)])) / 2
 
 
 def hubbard_shells(problem: KohnSham, density: Density) -> list[HubbardShell]:
@@ -63,4 +82,6 @@ def hubbard_shells(problem: KohnSham, density: Density) -> list[HubbardShell]:
         return []
     part = hubbard.occupations
     matrices = part.by_shell(density.matrices(part.name))
+    if problem.model.spinors:
+        matrices = [_in_its_own_frame(matrix, problem.model.spin.is_magnetic) for (matrix,) in matrices]
     return [HubbardShell(shell.atom, shell.label, matrix) for shell, matrix in zip(part.shells, matrices, strict=True)]

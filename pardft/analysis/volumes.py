@@ -39,7 +39,7 @@ def _all_electron_density(system: System, density: Density) -> Array:
 
 
 def field_volume(solution: Solution, found: Observables, name: str) -> Volume:
-    """By its name in `output.fields`. Collective."""
+    """By its name in `output.fields`, to which a vector adds its axis. Collective."""
     density, potential = found.density.field, solution.state.potential
     if name == "all-electron-density":
         return Volume(density.grid, _all_electron_density(solution.problem.system, found.density))
@@ -47,6 +47,7 @@ def field_volume(solution: Solution, found: Observables, name: str) -> Volume:
     coefficients = {
         "density": density.scalar,
         "spin-density": density.coefficients[1] if solution.problem.model.spin.is_magnetic else 0 * density.scalar,
+        **{f"spin-density-{axis}": row for axis, row in zip("zxy", density.coefficients[1:], strict=False)},
         "potential": potential.field.scalar,
         "electrostatic-potential": found.electrostatic.scalar,
     }[name]
@@ -59,6 +60,7 @@ def orbital_volume(solution: Solution, channel: Channel, band: int) -> Volume:
     slab = np.zeros((grid.slab_planes[grid.ranks.g.rank], *grid.local_shape[1:]))
     if channel in solution.orbitals:
         orbital = solution.orbitals[channel][band : band + 1]
-        values = orbital.basis.transform.on_slab(orbital.coefficients).reshape(slab.shape)
-        slab = np.abs(values) * (values.real if orbital.basis.real else np.abs(values))
+        values = orbital.basis.transform.on_slab(orbital.scalars.coefficients)
+        squares = np.abs(values) * (values.real if orbital.basis.real else np.abs(values))
+        slab = squares.sum(axis=0).reshape(slab.shape)
     return Volume(grid, grid.sum_slabs(slab) / (grid.ranks.band.size * grid.structure.volume))

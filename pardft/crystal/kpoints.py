@@ -72,11 +72,12 @@ def rotated_copies(kpoints: KPoints, rotations: Array) -> KPoints:
     return irreducible(KPoints(points, weights), np.eye(3, dtype=int)[None])
 
 
-def keeps(kpoints: KPoints, rotation: Array) -> bool:
-    """Whether a rotation turns the points, with their weights, into themselves or their opposites."""
+def keeps(kpoints: KPoints, rotation: Array, time_reversal: bool = True) -> bool:
+    """Whether a rotation turns the points, with their weights, into themselves; or by `time_reversal`, into -k."""
 
     def weights_by_label(points: Array) -> tuple[Array, Array]:
-        labels, member = np.unique(np.minimum(labels_of(points), labels_of(-points)), return_inverse=True)
+        partners = -points if time_reversal else points
+        labels, member = np.unique(np.minimum(labels_of(points), labels_of(partners)), return_inverse=True)
         return labels, np.bincount(member, kpoints.weights)
 
     labels, weights = weights_by_label(kpoints.points)

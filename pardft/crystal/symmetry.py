@@ -5,6 +5,8 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from pardft.arrays import Array
 from pardft.crystal.structure import Structure
 
 _IDENTITY = np.eye(3, dtype=int)[None]
+_SAME_MOMENT = 1e-3  # Bohr magnetons, between vectors
 
 
 class Operation(NamedTuple):
@@ -29,6 +32,10 @@ class Operation(NamedTuple):
 
     def cartesian(self, structure: Structure) -> Array:
         return structure.cell.T @ self.rotation @ np.linalg.inv(structure.cell.T)
+
+    def on_moments(self, structure: Structure) -> Array:
+        """The Cartesian matrix for an axial vector, which time reversal turns round."""
+        return self.cartesian(structure) * round(np.linalg.det(self.rotation)) * (-1 if self.reverses_time else 1)
 
     def images(self, structure: Structure) -> Array:
         """The atom that each atom is moved onto."""
@@ -48,7 +55,7 @@ class Symmetry:
     """The operations x → R x + t + c on fractional coordinates: one t for each R, and every centring c.
 
     Each is a symmetry as it is, or together with time reversal, or both. With collinear spin it is always both, since
-    each spin's Hamiltonian is real.
+    each spin's Hamiltonian is real. Where a translation turns a magnet's moments round, each R has a t for either.
     """
 
     rotations: Array  # (operations, 3, 3)
@@ -59,8 +66,8 @@ class Symmetry:
     tolerance: float = 1e-4  # bohr
 
     @staticmethod
-    def none() -> Symmetry:
-        return Symmetry(_IDENTITY, np.zeros((1, 3)), np.zeros((1, 3)), np.ones((1, 2), bool))
+    def none(time_reversal: bool = True) -> Symmetry:
+        return Symmetry(_IDENTITY, np.zeros((1, 3)), np.zeros((1, 3)), np.array([[True, time_reversal]]))
 
     def __len__(self) -> int:
         return len(self.rotations) * len(self.centrings)
@@ -83,7 +90,7 @@ class Symmetry:
         ]
         rotations, translations, holds = (np.array(part) for part in zip(*kept, strict=True))
         found = Symmetry(rotations, translations, snapped(self.centrings), holds, self.name, self.tolerance)
-        return found if _is_group(rotations) else Symmetry.none()
+        return found if _is_group(rotations) else Symmetry.none(self.has_time_reversal)
 
     def with_rotations(self, kept: list[bool]) -> Symmetry:
         """A subgroup."""
@@ -125,11 +132,23 @@ class Symmetry:
         self, structure: Structure, values: Array, rotate: Callable[[Array], Array] | None = None
     ) -> Array:
         """Symmetrise values (atoms, ...). `rotate` gives them as a Cartesian rotation leaves them; else unchanged."""
-        result = np.zeros_like(values)
-        for operation in self.spatial_operations(centred=False):
-            result[operation.images(structure)] += rotate(operation.cartesian(structure)) if rotate else values
+        operations = list(self.spatial_operations(centred=False))
+        return self._average(structure, operations, lambda op: rotate(op.cartesian(structure)) if rotate else values)
+
+    def average_with_spin(self, structure: Structure, turned: Callable[[Operation], Array]) -> Array:
+        """The same for values that time reversal changes. `turned` gives them as an operation leaves them."""
+        return self._average(structure, list(self.operations(centred=False)), turned)
+
+    def _average(
+        self, structure: Structure, operations: list[Operation], turned: Callable[[Operation], Array]
+    ) -> Array:
+        result = reduce(add, (turned(operation)[np.argsort(operation.images(structure))] for operation in operations))
         shifted = (result[Operation(_IDENTITY[0], centring).images(structure)] for centring in self.centrings)
-        return sum(shifted, 0 * result) / len(self)
+        return sum(shifted, 0 * result) / (len(operations) * len(self.centrings))
+
+    def average_moments(self, structure: Structure, moments: Array) -> Array:
+        """Cartesian (atoms, 3)."""
+        return self.average_with_spin(structure, lambda operation: moments @ operation.on_moments(structure).T)
 
     def average_forces(self, structure: Structure, forces: Array) -> Array:
         return self.average_on_atoms(structure, forces, lambda matrix: forces @ matrix.T)
@@ -157,34 +176,64 @@ def _needs_no_images(structure: Structure, operation: Operation) -> bool:
     return _keeps_periodicity(structure, operation.rotation) and bool((np.ptp(shifts, axis=0) < 0.1).all())
 
 
-def _dataset(cell: Array, fractional: Array, kinds: Array, tolerance: float) -> Any:
+def _ask(function: Callable[..., Any], *arguments: object, **options: object) -> Any:
+    """One of spglib's; None if it fails."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         try:
-            return spglib.get_symmetry_dataset((cell, fractional, kinds), symprec=tolerance)  # type: ignore[arg-type]
+            return function(*arguments, **options)
         except getattr(spglib, "SpglibError", ValueError):
             return None
+
+
+def _dataset(cell: Array, fractional: Array, kinds: Array, tolerance: float) -> Any:
+    return _ask(spglib.get_symmetry_dataset, (cell, fractional, kinds), symprec=tolerance)
+
+
+def _numbered(keys: list[object]) -> Array:
+    numbering = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    return np.array([numbering[key] for key in keys])
+
+
+def _space_group(structure: Structure, moments: Array, tolerance: float) -> tuple[list[Operation], str]:
+    kinds = _numbered(list(zip(structure.species, np.round(moments, 6).tolist(), strict=True)))
+    if (found := _dataset(structure.cell, structure.fractional % 1, kinds, tolerance)) is None:
+        return [], ""
+    return list(map(Operation, found.rotations.astype(int), found.translations)), found.international
+
+
+def _magnetic_group(structure: Structure, moments: Array, tolerance: float) -> tuple[list[Operation], str]:
+    cell = structure.cell, structure.fractional % 1, _numbered(list(structure.species)), moments
+    if (found := _ask(spglib.get_magnetic_symmetry, cell, tolerance, mag_symprec=_SAME_MOMENT)) is None:
+        return [], ""
+    parts = found["rotations"], found["translations"], found["time_reversals"]
+    kind = _ask(spglib.get_magnetic_spacegroup_type_from_symmetry, *parts, structure.cell, tolerance)
+    operations = list(map(Operation, parts[0].astype(int), parts[1], map(bool, parts[2])))
+    return operations, f"magnetic group {kind.bns_number} (BNS)" if kind else "a magnetic group"
 
 
 def find_symmetry(
     structure: Structure, moments: Array, tolerance: float, allowed: Callable[[Operation], bool] | None = None
 ) -> Symmetry | None:
-    """The space group, where atoms are alike only if species and moment agree. None if spglib finds none."""
-    keys = list(zip(structure.species, np.round(moments, 6).tolist(), strict=True))
-    numbering = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-    found = _dataset(structure.cell, structure.fractional % 1, np.array([numbering[key] for key in keys]), tolerance)
-    if found is None:
-        return None
+    """None if spglib finds none.
+
+    With moments (atoms,), it is the space group in which atoms are alike only if species and moment agree. With
+    vectors (atoms, 3), not all zero, it is the magnetic space group.
+    """
+    found, name = (_space_group if moments.ndim == 1 else _magnetic_group)(structure, moments, tolerance)
     kept = [
         operation
-        for operation in map(Operation, found.rotations.astype(int), found.translations)
+        for operation in found
         if (all(structure.periodic) or _needs_no_images(structure, operation)) and (not allowed or allowed(operation))
     ]
-    every, translations = np.array([op.rotation for op in kept]), np.array([op.translation for op in kept])
-    rotations, first = np.unique(every, axis=0, return_index=True)
-    name = found.international if len(kept) == len(found.rotations) else f"part of {found.international}"
-    centrings = translations[(every == _IDENTITY).all(axis=(1, 2))]
-    return Symmetry(rotations, translations[first], centrings, np.ones((len(rotations), 2), bool), name, tolerance)
+    if not kept:
+        return None
+    every, translations, reverses = (np.array(part) for part in zip(*kept, strict=True))
+    first = np.unique(np.column_stack([every.reshape(-1, 9), reverses]), axis=0, return_index=True)[1]
+    centrings = translations[(every == _IDENTITY).all(axis=(1, 2)) & ~reverses]
+    holds = np.column_stack([~reverses, reverses | (moments.ndim == 1)])[first]
+    name = name if len(kept) == len(found) else f"part of {name}"
+    return Symmetry(every[first], translations[first], centrings, holds, name, tolerance)
 
 
 def conventional_axes(structure: Structure) -> Array:

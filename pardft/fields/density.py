@@ -4,18 +4,37 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
+from typing import TypeVar
 
 import numpy as np
 
 from pardft.arrays import Array
 from pardft.fields.field import Field
+from pardft.maths.pauli import ZXY
 
 # A field such as the kinetic-energy density, or real or complex matrices (spins, entries) that every rank has.
 Part = Field | Array
+P = TypeVar("P", bound=Part)
 
 
 def values_of(part: Part) -> Array:
     return part.coefficients if isinstance(part, Field) else part
+
+
+def _like(part: P, values: Array) -> P:
+    return Field(part.grid, values) if isinstance(part, Field) else values  # type: ignore[return-value]
+
+
+def turned(collinear: P, axis: Array) -> P:
+    """With any magnetisation made a vector along a Cartesian axis."""
+    rows = values_of(collinear)
+    return _like(collinear, np.vstack([rows[:1], *(np.outer(axis[ZXY], row) for row in rows[1:])]))
+
+
+def along(part: P, axis: Array) -> P:
+    """With the component of its magnetisation along a Cartesian axis."""
+    rows = values_of(part)
+    return _like(part, np.array([rows[0], axis[ZXY] @ rows[1:]]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

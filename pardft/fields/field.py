@@ -14,6 +14,7 @@ from pardft.fields.grid import Grid
 class Field:
     """A density (n, m) = (n↑ + n↓, n↑ - n↓), or a potential (v, b) that is v ± b for the two spins.
 
+    With non-collinear spin, m and b are vectors in the order z, x, y, and the potential is v + b·σ.
     Components that are absent at the end are zero.
     """
 
@@ -48,3 +49,7 @@ class Field:
         """The integral of each component over the cell."""
         at_origin = self.coefficients[:, self.grid.origin].real.sum(axis=1)
         return self.grid.comm.sum(at_origin) * self.grid.structure.volume
+
+    def absolute_moment(self) -> float:
+        """∫ |m|."""
+        return self.grid.integrate(np.linalg.norm([self.grid.to_real(row) for row in self.coefficients[1:]], axis=0))

@@ -41,6 +41,14 @@ class Superposition:
     def displaced(self, waves: Waves) -> Displaced:
         return Displaced(waves, [(atoms, function.value) for atoms, function in self.parts])
 
+    def integrals(self, partner: Field) -> Array:
+        """∫ f partner, for the function on each atom."""
+        grid, integrals = self.grid, np.zeros(len(self.grid.structure.species))
+        for atoms, function in self.parts:
+            terms = function.value(grid.norms) * grid.multiplicity * partner.scalar.conj()
+            integrals[atoms] = grid.phase_sums(atoms, terms).real
+        return integrals
+
     def forces(self, partner: Field) -> Array:
         """Minus the derivative of ∫ F partner by the positions."""
         grid, forces = self.grid, np.zeros_like(self.grid.structure.positions)
@@ -48,9 +56,10 @@ class Superposition:
             forces[atoms] = -grid.structure_gradient(atoms, function.value(grid.norms) * partner.scalar.conj())
         return forces
 
-    def stress(self, partner: Field) -> Array:
+    def stress(self, partner: Field, weights: Array | None = None) -> Array:
         """The part of the stress of ∫ F partner that comes from the change of |G| under strain."""
         grid, slopes = self.grid, np.zeros(len(self.grid))
         for atoms, function in self.parts:
-            slopes += (grid.structure_factor(atoms) * partner.scalar.conj()).real * function.slope_over_q(grid.norms)
+            factor = grid.structure_factor(atoms, 1.0 if weights is None else weights[atoms])
+            slopes += (factor * partner.scalar.conj()).real * function.slope_over_q(grid.norms)
         return -grid.tensor_total(slopes) / grid.structure.volume

@@ -12,21 +12,9 @@ from pardft.errors import InputError
 from pardft.input.schema import Settings
 
 _VACUUM = 5.0  # Å on each side of a molecule that has no cell
-_COLLINEAR = 0.02  # Bohr magnetons that a moment may have across the common axis
+_SPIN_FLAGS = ("noncollinear", "orbit", "hold_directions")
 # Columns of an extended XYZ file for what ASE has no place for.
 _LABELS, _FIXED = "species_label", "fixed_directions"
-
-
-def _collinear(moments: Array, name: str, notes: list[str]) -> Array:
-    """Vectors (atoms, 3) as numbers along their common axis."""
-    if moments.ndim == 1 or not moments.any():
-        return moments if moments.ndim == 1 else moments[:, 0]
-    axis = np.linalg.svd(moments, full_matrices=False)[2][0]
-    axis *= np.sign(axis[np.abs(axis).argmax()])
-    if np.abs(moments - np.outer(moments @ axis, axis)).max() > _COLLINEAR:
-        raise InputError(f"{name}: non-collinear moments are not supported; give one number for each atom")
-    notes.append(f"the moments lie along {(axis.round(3) + 0.0).tolist()}, and only their sizes and signs matter")
-    return (moments @ axis).round(8)
 
 
 def _species(atoms: Any) -> list[str]:
@@ -63,8 +51,9 @@ def _electrons(atoms: Any, name: str) -> Table:
         keys["spin.total_moment"] = float(moment)
     elif moment == 0:
         keys["spin.polarized"] = False
-    if isinstance(info.get("spin_polarized"), bool | np.bool_):
-        keys["spin.polarized"] = bool(info["spin_polarized"])
+    for flag in ("polarized", *_SPIN_FLAGS):
+        if isinstance(info.get(f"spin_{flag}"), bool | np.bool_):
+            keys[f"spin.{flag}"] = bool(info[f"spin_{flag}"])
     return keys
 
 
@@ -90,7 +79,7 @@ def describe_atoms(atoms: Any, name: str, notes: list[str]) -> Table:
     }
     if atoms.has("masses"):
         keys["structure.masses"] = atoms.get_masses().tolist()
-    if (moments := _collinear(atoms.get_initial_magnetic_moments(), name, notes)).any():
+    if (moments := atoms.get_initial_magnetic_moments()).any():
         keys["structure.moments"] = moments.tolist()
     return keys | _electrons(atoms, name)
 
@@ -146,6 +135,7 @@ def with_all_that_was_said(atoms: Any, settings: Settings, moments: Array | None
         atoms.info |= {} if settings.spin.total_moment is None else {"total_moment": settings.spin.total_moment}
     if moments is not None or settings.spin.polarized is False or keys.moments is not None:
         atoms.info["spin_polarized"] = moments is not None
+    atoms.info |= {f"spin_{flag}": True for flag in _SPIN_FLAGS if getattr(settings.spin, flag)}
     if settings.charge:
         atoms.info["charge"] = settings.charge
     if keys.other_constraints:

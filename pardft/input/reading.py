@@ -24,6 +24,8 @@ from pardft.storage.checkpoint import is_checkpoint, stored_geometry
 from pardft.text import decode, read_bytes, read_text
 from pardft.units import ANGSTROM
 
+_DECIDING_ON_MAGNETISM = ("structure.moments", "spin.total_moment", "spin.polarization")
+
 
 def _parse(path: Path) -> Source:
     if is_checkpoint(path):
@@ -78,6 +80,7 @@ def _library_request(settings: Settings, species: str) -> Request:
         xc,
         settings.alpha,
         keys.relativistic,
+        bool(settings.spin.orbit) or task_named(settings.task).turns_on_spin_orbit,
     )
 
 
@@ -141,7 +144,7 @@ def fill_in(source: Source, keys: Table, origin: str) -> None:
         "structure.moments": given.spin.polarization is not None,
         "structure.fixed_directions": source.has("structure.fixed_axes"),
         "spin.total_moment": given.spin.polarized is False or given.occupations.values is not None,
-        "spin.polarized": source.has("structure.moments") or source.has("spin"),
+        "spin.polarized": any(map(source.has, _DECIDING_ON_MAGNETISM)),
     }
     for key, value in keys.items():
         section = key.partition(".")[0]

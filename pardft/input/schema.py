@@ -33,6 +33,8 @@ _OTHER_CODES = {
     "starting_magnetization": ("spin.polarization", ""), "k_points": ("kpoints.grid", ""), "kpts": ("kpoints.grid", ""),
     "nosym": ("symmetry.enabled", ""), "pseudo_dir": ("pseudopotentials.directory", ""),
     "mixing_beta": ("scf.damping", ""), "forc_conv_thr": ("relax.force", "Ry/bohr"),
+    "lspinorb": ("spin.orbit", ""), "lsorbit": ("spin.orbit", ""), "noncolin": ("spin.noncollinear", ""),
+    "lnoncollinear": ("spin.noncollinear", ""), "saxis": ("spin.axis", ""),
 }  # fmt: skip
 
 
@@ -69,7 +71,11 @@ class StructureKeys:
         [True, True, True],
         "Along each vector; else the file's. Where false, there are no images.",
     )
-    moments: Array | None = key(_NUMBERS, None, "Each atom's starting moment in Bohr magnetons; else the file's.")
+    moments: Array | None = key(
+        v.array("a list of numbers, or of vectors", v.list_of(v.MOMENT)),
+        None,
+        "Each atom's starting moment in Bohr magnetons; else the file's. Vectors are Cartesian.",
+    )
     masses: Array | None = key(
         v.array("a list of numbers from 0 up", v.list_of(v.NOT_NEGATIVE), DALTON),
         None,
@@ -145,12 +151,20 @@ class KPointKeys:
 @dataclass(frozen=True)
 class SpinKeys:
     polarized: bool | None = key(
-        v.FLAG, None, "Collinear spin; else on if there are moments, magnetic elements or an odd molecule."
+        v.FLAG, None, "Magnetism; else on if there are moments, magnetic elements or an odd molecule."
     )
     total_moment: float | None = key(v.NUMBER, None, "Holds the moment of the cell at this value.")
-    polarization: dict[str, float] | None = key(
-        v.by_species(v.NUMBER), None, "Starting moments as fractions of the valence charge."
+    polarization: dict[str, Any] | None = key(
+        v.by_species(v.MOMENT), None, "Starting moments as fractions of the valence charge."
     )
+    orbit: bool | None = key(
+        v.FLAG, None, "Spin-orbit coupling; else only with fully relativistic ultrasoft or PAW files, which need it."
+    )
+    noncollinear: bool | None = key(
+        v.FLAG, None, "Spinors; else on with `orbit` or `hold_directions`, or if the moments have no common axis."
+    )
+    axis: Array | None = key(v.DIRECTION, None, "With spinors, the direction of moments that are numbers; else z.")
+    hold_directions: bool = key(v.FLAG, False, "Keeps each moment that is not zero along its starting direction.")
 
 
 @dataclass(frozen=True)

@@ -133,6 +133,16 @@ def array(description: str, rows: Kind, unit: float = 1.0) -> Kind:
     return Kind(description, convert)
 
 
+def _number_or_vector(value: Any) -> Any:
+    return list_of(NUMBER, 3).convert(value) if isinstance(value, list) else NUMBER.convert(value)
+
+
+def _direction(value: Any) -> Any:
+    vector = np.array(list_of(NUMBER, 3).convert(value), float)
+    _require(np.abs(vector).max() > 1e-30, "a vector that is not zero", value)
+    return vector / np.linalg.norm(vector)
+
+
 def by_species(item: Kind, what: str = "species") -> Kind:
     def convert(value: Any) -> dict[str, Any]:
         _require(isinstance(value, dict), f"a table with an entry for each {what}", value)
@@ -143,3 +153,5 @@ def by_species(item: Kind, what: str = "species") -> Kind:
 
 POINTS = array("vectors", list_of(list_of(NUMBER, 3)))
 GRID = list_of(COUNT, 3)
+MOMENT = Kind("a number or a vector", _number_or_vector)
+DIRECTION = Kind("a list of 3 numbers, not all zero", _direction)

@@ -72,18 +72,22 @@ EXPORT void from_columns(const Geometry* geometry, int is_double, int lanes, int
     });
 }
 
-EXPORT void multiply_planes(const Geometry* geometry, int is_double, int lanes, void* buffer, const void* potential) {
+EXPORT void multiply_planes(const Geometry* geometry, int is_double, int lanes, int spinors, void* buffer,
+                            const void* potential) {
     with_lanes(is_double, lanes, [&](auto* type, auto* wide) {
         typedef std::remove_pointer_t<decltype(type)> C;
-        Planes<std::remove_pointer_t<decltype(wide)>, C>(*geometry).multiply(static_cast<C*>(buffer), static_cast<const typename C::Real*>(potential));
+        Planes<std::remove_pointer_t<decltype(wide)>, C> planes(*geometry);
+        const auto* values = static_cast<const typename C::Real*>(potential);
+        spinors ? planes.template multiply<true>(static_cast<C*>(buffer), values)
+                : planes.template multiply<false>(static_cast<C*>(buffer), values);
     });
 }
 
-EXPORT void add_density(const Geometry* geometry, int is_double, int lanes, int bands, int sets, void* buffer,
-                        const double* weights, double* density) {
+EXPORT void add_density(const Geometry* geometry, int is_double, int lanes, int bands, int sets, int crossed,
+                        void* buffer, const double* weights, double* density) {
     with_lanes(is_double, lanes, [&](auto* type, auto* wide) {
         typedef std::remove_pointer_t<decltype(type)> C;
-        Planes<std::remove_pointer_t<decltype(wide)>, C>(*geometry).add_density(static_cast<C*>(buffer), bands, sets, weights, density);
+        Planes<std::remove_pointer_t<decltype(wide)>, C>(*geometry).add_density(static_cast<C*>(buffer), bands, sets, crossed, weights, density);
     });
 }
 

@@ -19,6 +19,16 @@ struct Lanes {
     INLINE Lanes operator*(T s) const { return {re * s, im * s}; }
     INLINE Lanes times(T c, T s) const { return {re * c - im * s, re * s + im * c}; }
     INLINE Lanes conjugate() const { return {re, -im}; }
+    // For spinors, whose two components are in neighbouring lanes: those exchanged, and +1 and -1 for them.
+    INLINE Lanes partners() const { return partners(std::make_integer_sequence<int, W>()); }
+    template <int... I>
+    INLINE Lanes partners(std::integer_sequence<int, I...>) const {
+        return {shuffle<(I ^ 1)...>(re, re), shuffle<(I ^ 1)...>(im, im)};
+    }
+    template <int... I>
+    static INLINE Vector spin_signs(std::integer_sequence<int, I...>) {
+        return Vector{T(I % 2 ? -1 : 1)...};
+    }
     // Between W interleaved complex numbers and lanes.
     INLINE Lanes separated() const { return separated(std::make_integer_sequence<int, W>()); }
     INLINE Lanes interleaved() const { return interleaved(std::make_integer_sequence<int, W>()); }

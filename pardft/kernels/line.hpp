@@ -139,9 +139,9 @@ class Line {
         });
     }
 
-    // end_out, a product with potential(j), and begin_back, without leaving the registers.
-    template <class Potential>
-    __attribute__((noinline)) void multiply(Potential potential) {
+    // end_out, x = product(j, x) at each point j, and begin_back, without leaving the registers.
+    template <class Product>
+    __attribute__((noinline)) void multiply(Product product) {
         C* line = buffer.data;
         const int* point = plan.point.data();
         innermost([=](auto radix, int first) LAMBDA_INLINE {
@@ -149,10 +149,7 @@ class Line {
             C x[R];
             UNROLL for (int r = 0; r < R; ++r) x[r] = line[first + r];
             butterfly<R, 1>(x);
-            UNROLL for (int r = 0; r < R; ++r) {
-                const auto factor = potential(point[first + r]);
-                x[r] = {x[r].re * factor, x[r].im * factor};
-            }
+            UNROLL for (int r = 0; r < R; ++r) x[r] = product(point[first + r], x[r]);
             butterfly<R, -1>(x);
             UNROLL for (int r = 0; r < R; ++r) line[first + r] = x[r];
         });

@@ -17,8 +17,8 @@ _SMALL = 112  # rows of a matrix, up to which the kernel finds eigenpairs sooner
 _ARGUMENTS = {
     "to_columns": [c_void_p] + 3 * [c_int] + 2 * [c_void_p],
     "from_columns": [c_void_p] + 3 * [c_int] + 4 * [c_void_p],
-    "multiply_planes": [c_void_p] + 2 * [c_int] + 2 * [c_void_p],
-    "add_density": [c_void_p] + 4 * [c_int] + 3 * [c_void_p],
+    "multiply_planes": [c_void_p] + 3 * [c_int] + 2 * [c_void_p],
+    "add_density": [c_void_p] + 5 * [c_int] + 3 * [c_void_p],
     "to_points": [c_void_p] + 2 * [c_int] + 3 * [c_void_p],
     "from_points": [c_void_p] + 2 * [c_int] + 3 * [c_void_p],
     "convolve_columns": 3 * [c_int] + [c_long] + 2 * [c_void_p],
@@ -111,13 +111,14 @@ class NativeKernels(NumpyKernels):
         )
 
     def multiply_planes(self, geometry: Geometry, buffer: Array, potential: Array) -> None:
-        self.library.multiply_planes(*_format(geometry, buffer), address(buffer), address(potential, buffer.real.dtype))
+        addresses = address(buffer), address(potential, buffer.real.dtype)
+        self.library.multiply_planes(*_format(geometry, buffer), potential.ndim == 4, *addresses)
 
-    def add_density(self, geometry: Geometry, buffer: Array, weights: Array, density: Array) -> None:
+    def add_density(self, geometry: Geometry, buffer: Array, weights: Array, density: Array, crossed: bool) -> None:
         weights = np.array(weights, float, order="C")
         sets, bands = weights.shape
         self.library.add_density(
-            *_format(geometry, buffer), bands, sets, address(buffer), address(weights), address(density, float)
+            *_format(geometry, buffer), bands, sets, crossed, address(buffer), address(weights), address(density, float)
         )
 
     def to_points(self, geometry: Geometry, buffer: Array, factor: Array | None, points: Array) -> None:

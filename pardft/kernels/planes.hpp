@@ -64,7 +64,7 @@ class Planes {
 
     // The value of each plane's line at x, in that plane's lanes.
     template <int First = 0, int Count = F, int... I>
-    static INLINE Vector spread(const T* const* lines, int x, std::integer_sequence<int, I...> lanes) {
+    static INLINE Vector spread(const T* const* lines, long x, std::integer_sequence<int, I...> lanes) {
         if constexpr (Count == 1) {
             return lines[First][x] - Vector{};
         } else {
@@ -81,9 +81,12 @@ class Planes {
         for (int row = 0; row < g.rows; ++row) x_offsets[g.row_x[row]] = row;
     }
 
-    // Multiplies the orbitals in the buffer by potential[z][y][x].
+    // Multiplies the orbitals in the buffer by potential[z][y][x]; or spinors by v + b·σ, as four of those: v, z, x, y.
+    template <bool Spinors>
     void multiply(Narrow* buffer, const T* potential) {
         const Geometry& g = geometry;
+        const long points = long(g.planes) * g.ny * g.nx;
+        constexpr auto LANES = std::make_integer_sequence<int, W>();
         for (int z = 0; z < g.planes; z += F) {
             C* columns = load_plane(buffer, z);
             for (int y = 0; y < g.ny; ++y) {
@@ -91,7 +94,14 @@ class Planes {
                 const T* lines[F];
                 for (int f = 0; f < F; ++f) lines[f] = potential + (level(z, f) * g.ny + y) * g.nx;
                 along_x.begin_out(plane.data + y * width, x_offsets.data());
-                along_x.multiply([=](int x) LAMBDA_INLINE { return spread(lines, x, std::make_integer_sequence<int, W>()); });
+                along_x.multiply([=](int x, const C& value) LAMBDA_INLINE -> C {
+                    const Vector v = spread(lines, x, LANES);
+                    if constexpr (!Spinors) return {value.re * v, value.im * v};
+                    const Vector signs = C::spin_signs(LANES), own = v + signs * spread(lines, x + points, LANES);
+                    const Vector bx = spread(lines, x + 2 * points, LANES), by = signs * spread(lines, x + 3 * points, LANES);
+                    const C other = value.partners();
+                    return {own * value.re + bx * other.re + by * other.im, own * value.im + bx * other.im - by * other.re};
+                });
                 along_x.end_back(plane.data + y * width, x_offsets.data());
             }
             store_plane(columns, buffer, z);
@@ -132,7 +142,8 @@ class Planes {
     }
 
     // density[set][z][y][x] += the sum over bands of weights[set][band] |orbital|^2
-    void add_density(Narrow* buffer, int bands, int sets, const double* weights, double* density) {
+    // If `crossed`, the last two sets have instead the real and imaginary part of a lane's conjugate times its partner.
+    void add_density(Narrow* buffer, int bands, int sets, bool crossed, const double* weights, double* density) {
         const Geometry& g = geometry;
         Scratch<C> lane_weights(sets), points(g.nx + B);
         std::fill_n(points.data, g.nx + B, C{});
@@ -151,13 +162,20 @@ class Planes {
                 along_x.end_out(points.data, 1);
                 for (int set = 0; set < sets; ++set) {
                     const C weight = lane_weights.data[set];
-                    for (int x = 0; x < g.nx; x += B) {
-                        const Vector group = lane_sums<C, B>([&](int j) LAMBDA_INLINE {
-                            const C& point = points.data[x + j];
-                            return point.re * point.re * weight.re + point.im * point.im * weight.im;
-                        });
-                        std::memcpy(&sums[x * F], &group, sizeof group);
-                    }
+                    auto sum = [&](auto product) LAMBDA_INLINE {
+                        for (int x = 0; x < g.nx; x += B) {
+                            const Vector group = lane_sums<C, B>([&](int j) LAMBDA_INLINE {
+                                return product(points.data[x + j], points.data[x + j].partners());
+                            });
+                            std::memcpy(&sums[x * F], &group, sizeof group);
+                        }
+                    };
+                    if (!crossed || set < sets - 2)
+                        sum([&](C a, C) LAMBDA_INLINE { return a.re * a.re * weight.re + a.im * a.im * weight.im; });
+                    else if (set == sets - 2)
+                        sum([&](C a, C b) LAMBDA_INLINE { return (a.re * b.re + a.im * b.im) * weight.re; });
+                    else
+                        sum([&](C a, C b) LAMBDA_INLINE { return (a.re * b.im - a.im * b.re) * weight.re; });
                     for (int f = 0; f < F && z + f < g.planes; ++f) {
                         double* __restrict target = density + ((long(set) * g.planes + z + f) * g.ny + y) * g.nx;
                         for (int x = 0, nx = g.nx; x < nx; ++x) target[x] += sums[x * F + f];

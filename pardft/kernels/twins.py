@@ -52,16 +52,31 @@ class NumpyKernels:
         result[:] = values.T[: len(result)] + diagonal * coefficients
 
     def multiply_planes(self, geometry: Geometry, buffer: Array, potential: Array) -> None:
-        """Multiply the orbitals in the buffer by a potential (planes, ny, nx)."""
-        for z in range(geometry.planes):
-            _store_plane(geometry, buffer, z, _plane(geometry, buffer, z) * potential[z, :, :, None])
+        """Multiply the orbitals in the buffer by a potential (planes, ny, nx).
 
-    def add_density(self, geometry: Geometry, buffer: Array, weights: Array, density: Array) -> None:
-        """Add the squared orbitals, with weights (sets, bands), to density (sets, planes, ny, nx)."""
+        Four of those, v and b along z, x and y, act as v + b·σ on spinors whose components are in neighbouring lanes.
+        """
+        for z in range(geometry.planes):
+            plane, values = _plane(geometry, buffer, z), potential[..., z, :, :, None]
+            if potential.ndim == 4:
+                (v, b_z, b_x, b_y), lanes = values, np.arange(plane.shape[2])
+                plane = (v + b_z * (-1) ** lanes) * plane + (b_x - 1j * b_y * (-1) ** lanes) * plane[..., lanes ^ 1]
+            _store_plane(geometry, buffer, z, plane if potential.ndim == 4 else plane * values)
+
+    def add_density(self, geometry: Geometry, buffer: Array, weights: Array, density: Array, crossed: bool) -> None:
+        """Add the squared orbitals, with weights (sets, bands), to density (sets, planes, ny, nx).
+
+        If `crossed`, the last two sets take the real and the imaginary part of a lane's conjugate times its neighbour.
+        """
         for z in range(geometry.planes):
             plane = _plane(geometry, buffer, z)
             squares = np.dstack([plane.real**2, plane.imag**2]) if geometry.real else plane.real**2 + plane.imag**2
-            density[:, z] += np.einsum("sb,yxb->syx", weights, squares[:, :, : weights.shape[1]])
+            products = [squares] * len(weights)
+            if crossed:
+                across = plane.conj() * plane[..., np.arange(plane.shape[2]) ^ 1]
+                products[-2:] = across.real, across.imag
+            for target, product, row in zip(density, products, weights, strict=True):
+                target[z] += product[:, :, : len(row)] @ row
 
     def to_points(self, geometry: Geometry, buffer: Array, factor: Array | None, points: Array) -> None:
         """Write the orbitals to a buffer of the slab's points; or add them to it, times a factor (points,)."""

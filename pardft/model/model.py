@@ -9,9 +9,10 @@ import numpy as np
 from pardft.arrays import Array
 from pardft.crystal.structure import Structure
 from pardft.errors import InputError
+from pardft.maths.pauli import ZXY
 from pardft.model.corrections import D3, HubbardShells
 from pardft.model.smearing import Smearing
-from pardft.model.spin import COLLINEAR, UNPOLARIZED, Spin
+from pardft.model.spin import COLLINEAR, NONCOLLINEAR, SPINORS, UNPOLARIZED, Spin, common_axis
 from pardft.pseudo.data import Pseudopotential
 from pardft.xc.functional import Functional
 
@@ -22,7 +23,7 @@ class Model:
     pseudos: Mapping[str, Pseudopotential]  # by species
     functional: Functional
     charge: float = 0.0  # of the cell; positive when electrons are missing
-    moments: Array | None = None  # (atoms,) to start from; None means no spin
+    moments: Array | None = None  # to start from: (atoms,), or Cartesian (atoms, 3) with spinors; else no magnetism
     total_moment: float | None = None  # if it is held fixed
     smearing: Smearing | None = None  # without it or tetrahedra, occupations are fixed
     width: float = 0.0
@@ -31,6 +32,9 @@ class Model:
     bisects_gaps: bool = False  # whether the Fermi level of a smeared insulator is pw.x's, and not in the middle
     dispersion: D3 | None = None
     hubbard: HubbardShells | None = None
+    spinors: bool = False
+    spin_orbit: bool = False  # else the `pseudos` have been averaged over j
+    held_moments: bool = False  # whether each moment keeps its starting direction
 
     @property
     def free_occupations(self) -> bool:
@@ -44,7 +48,14 @@ class Model:
 
     @property
     def spin(self) -> Spin:
+        if self.spinors:
+            return SPINORS if self.moments is None else NONCOLLINEAR
         return UNPOLARIZED if self.moments is None else COLLINEAR
+
+    @cached_property
+    def magnetic_axis(self) -> Array | None:
+        """With spinors, that along which all starting moments lie, if there is one."""
+        return common_axis(self.moments) if self.spinors and self.moments is not None else None
 
     @property
     def is_augmented(self) -> bool:
@@ -64,18 +75,25 @@ class Model:
         return float(self.ionic_charges.sum()) - self.charge
 
     @property
-    def polarizations(self) -> Array | None:
-        """The share of each atom's valence that its starting moment is, with any total moment spread over the atoms."""
-        if self.moments is None:
-            return None
+    def polarizations(self) -> Array:
+        """The share of each atom's valence that its starting moment is: (components of the magnetisation, atoms).
+
+        Any total moment is spread over the atoms.
+        """
         moments, charges = self.moments, self.ionic_charges
+        if moments is None:
+            return np.zeros((0, len(charges)))
+        if self.spinors:
+            return moments.T[ZXY] / np.maximum(charges, np.linalg.norm(moments, axis=1))
         if self.total_moment is not None:
             moments = moments + (self.total_moment - moments.sum()) * charges / charges.sum()
-        return np.clip(moments / charges, -1, 1)
+        return np.clip(moments / charges, -1, 1)[None]
 
     @property
     def filled_bands(self) -> list[float]:
         """How many bands the electrons of each spin would fill, with a free moment counted as zero."""
+        if self.spinors:
+            return [self.electrons]
         moment = self.total_moment or 0.0
         return [(self.electrons + sign * moment) / 2 for sign in (1, -1)[: self.spin.channels]]
 
@@ -93,6 +111,11 @@ class Model:
                 f"{kinds} data; name norm-conserving files, or else no files and no pseudopotentials.kind, so that "
                 "pardft's library serves"
             )
+        if self.spinors and self.total_moment is not None:
+            raise InputError(
+                "a fixed total moment is not supported with spinors; remove spin.total_moment (tot_magnetization), and "
+                "give starting moments"
+            )
         if electrons < 1e-6:
             raise InputError(f"a charge of {self.charge:g} leaves {electrons:g} valence electrons; lower `charge`")
         if min(self.filled_bands) < 0:
@@ -105,7 +128,8 @@ class Model:
                     "fixed occupations with spin need the total moment: set spin.total_moment (tot_magnetization), "
                     "or use smearing"
                 )
-            if any(abs(count - round(count)) > 1e-8 for count in self.filled_bands):
+            levels = np.multiply(self.filled_bands, self.spin.band_capacity / self.spin.degeneracy)
+            if np.abs(levels - levels.round()).max() > 1e-8:
                 moment = "" if self.spin.channels == 1 else f" with a moment of {self.total_moment:g}"
                 raise InputError(
                     f"{electrons:g} electrons{moment} do not fill whole bands, as fixed occupations need: use smearing "

@@ -14,6 +14,7 @@ from pardft.output.figures import panels
 from pardft.units import ANGSTROM, EV, GPA, KELVIN
 
 _GUIDE = {"color": "0.6", "linewidth": 0.7, "zorder": 0}
+_LEAST_SPIN = 0.05  # below which bands are not coloured by it
 _DEEPEST = 25.0  # eV below the Fermi level; semicore levels would squeeze the rest
 
 
@@ -80,14 +81,29 @@ def along_path(panel: Any, path: Table, values: Array, label: str | None = None,
     panel.margins(x=0)
 
 
+def _colour_by_spin(panel: Any, bands: Table, levels: Array) -> None:
+    """Along the axis on which it is largest."""
+    spins = np.array(bands["spins"])
+    axis = (spins**2).sum(axis=(0, 1)).argmax()
+    distances = np.repeat(bands["distances"], levels.shape[1])
+    dots = panel.scatter(
+        distances, levels.ravel(), 7, spins[..., axis].ravel(), cmap="coolwarm", vmin=-1, vmax=1, zorder=3
+    )
+    panel.figure.colorbar(dots, label=f"$\\langle\\sigma_{'xyz'[axis]}\\rangle$")
+
+
 def _bands(results: Table, path: Path) -> None:
     bands = results["bands"]
     levels = np.array(results["eigenvalues"]) - bands["zero"]
     with panels(path, width=5.4) as (panel,):
+        is_coloured = np.abs(bands.get("spins", 0)).max() > _LEAST_SPIN
         for spin, values in enumerate(levels):
             label = ["Up", "Down"][spin] if len(levels) == 2 else None
             # In an antiferromagnet the two coincide.
-            along_path(panel, bands, values, label, color=f"C{3 * spin}", linestyle=["-", "--"][spin])
+            colour = "0.7" if is_coloured else f"C{3 * spin}"
+            along_path(panel, bands, values, label, color=colour, linestyle=["-", "--"][spin])
+        if is_coloured:
+            _colour_by_spin(panel, bands, levels[0])
         # Above the lowest point of the top band, others would be missing.
         low, high = levels[levels > -_DEEPEST].min(initial=0), max(levels[..., -1].min(), bands.get("gap", 0) + 2)
         panel.set(

@@ -117,6 +117,8 @@ class GroundState(Result):
     band_gap: Annotated[float | None, EV] = None
     magnetic_moment: float | None = None
     absolute_magnetic_moment: float | None = None
+    magnetization: Array | None = None
+    atomic_moments: Array | None = None
     fermi_levels: Annotated[Array | None, EV] = None
 
     @staticmethod
@@ -136,7 +138,8 @@ class GroundState(Result):
             band_gap=found.band_gap,
         )
         if found.moments is not None:
-            record.magnetic_moment, record.absolute_magnetic_moment = found.moments
+            record.magnetic_moment, record.absolute_magnetic_moment = found.moments.total, found.moments.absolute
+            record.magnetization, record.atomic_moments = found.moments.vector, found.moments.of_atoms
             record.fermi_levels = filling.fermi_levels
         return record
 

@@ -1,4 +1,4 @@
-"""The spherical pseudo-atom, in a basis of spherical waves in a box."""
+"""The spherical pseudo-atom, averaged over j, in a basis of spherical waves in a box."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -48,7 +48,7 @@ class PseudoAtom:
         # The spherical augmentation charges (projectors, projectors, mesh), of ultrasoft and PAW data.
         self.charges = np.zeros((len(pseudo.projectors), len(pseudo.projectors), len(mesh.r)))
         if pseudo.augmentation is not None:
-            self.charges = np.apply_along_axis(self._on_mesh, 2, pseudo.augmentation[0])
+            self.charges = np.apply_along_axis(self._on_mesh, 2, pseudo.augmentation[0] * pseudo.shares_of_j[..., None])
         self._spheres = OneCentre(Multipoles(pseudo), xc) if pseudo.partial_waves else None
 
     def _on_mesh(self, values: Array) -> Array:
@@ -65,7 +65,7 @@ class PseudoAtom:
             basis /= np.linalg.norm(basis, axis=1)[:, None]
             rows = [basis @ (self._on_mesh(p.values) * root) * (p.l == l) for p in self.pseudo.projectors]
             beta = np.reshape(rows, (-1, len(q)))
-            bare = np.diag(q**2 / 2) + beta.T @ self.pseudo.coupling @ beta
+            bare = np.diag(q**2 / 2) + beta.T @ (self.pseudo.coupling * self.pseudo.shares_of_j) @ beta
             mixture = np.linalg.inv(np.linalg.cholesky(np.eye(len(q)) + beta.T @ (self.charges @ self.mesh.dr) @ beta))
             self._channels[l] = _Channel(mixture @ basis, beta @ mixture.T, mixture @ bare @ mixture.T)
         return self._channels[l]

@@ -17,6 +17,7 @@ class Shell:
     values: Array  # r f(r) on the mesh; it may end early
     occupation: float = 0.0  # of an atomic orbital
     label: str = ""  # such as 3d, if it is known
+    j: float = 0.0  # of a projector that acts on one total angular momentum alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class PartialWaves:
     core_density: Array  # (mesh,) n(r) of all core electrons
     occupations: Array  # (projectors,) in the atom
     core_energy: float = 0.0  # what the atom's energy with all electrons has more; only written, for pw.x to print
+    small: Array | None = None  # (projectors, mesh), the small components of Dirac waves
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,24 @@ class Pseudopotential:
     augmentation: Array | None = None
     partial_waves: PartialWaves | None = None
     suggested_cutoffs: tuple[float, float] = (0.0, 0.0)  # of orbitals and density; 0 where the file has none
+    # Spin-orbit coupling comes through projectors that have a j, or through this: what is added to D for j = l - ½ and
+    # for j = l + ½, as (2, projectors, projectors).
+    spin_orbit: Array | None = None
+
+    @property
+    def is_split_by_j(self) -> bool:
+        return any(shell.j for shell in self.projectors)
+
+    @property
+    def has_spin_orbit(self) -> bool:
+        return self.is_split_by_j or self.spin_orbit is not None
+
+    @property
+    def shares_of_j(self) -> Array:
+        """The factors with which matrices between the projectors, such as D, are averaged over j."""
+        js = [shell.j for shell in self.projectors]
+        shares = [(shell.j + 0.5) / (2 * shell.l + 1) if shell.j else 1.0 for shell in self.projectors]
+        return np.equal.outer(js, js) * shares
 
     @property
     def kind(self) -> str:
@@ -75,6 +95,8 @@ class Pseudopotential:
                 raise ValueError(f"angular momentum {shell.l} is not supported (at most {MAX_L})")
             if not 3 <= len(shell.values) <= len(self.r):
                 raise ValueError(f"a block has {len(shell.values)} values on a mesh of {len(self.r)}")
+        if self.is_split_by_j and not all(shell.j > 0 and abs(shell.j - shell.l) == 0.5 for shell in self.projectors):
+            raise ValueError("a projector's j is not l ± 1/2")
         if not np.allclose(self.coupling, self.coupling.T, atol=1e-6):
             raise ValueError("the projectors' coupling matrix is not symmetric")
         tail = min(int(np.searchsorted(self.r, 8.0)), len(self.r) - 1)
@@ -96,6 +118,8 @@ class Pseudopotential:
             or len(waves.occupations) != count
         ):
             raise ValueError("the partial waves do not match the projectors and the mesh")
+        if waves.small is not None and waves.small.shape != waves.smooth.shape:
+            raise ValueError("the small components do not match the partial waves")
         if len(waves.core_density) != len(self.r) or not 10 < waves.sphere <= len(self.r) - 3:
             raise ValueError("the core density or the PAW sphere does not match the mesh")
 

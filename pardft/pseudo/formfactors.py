@@ -8,11 +8,13 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.kernels import kernels
+from pardft.maths.pauli import with_spin
 from pardft.maths.radial import RadialTable, simpson_weights
 from pardft.pseudo.atom import labelled_orbitals, with_atomic_orbitals
 from pardft.pseudo.augmentation import Multipoles, projector_labels
 from pardft.pseudo.data import Pseudopotential, Shell
 from pardft.pseudo.forms import Forms
+from pardft.pseudo.spin_orbit import acting_part, added_coupling
 from pardft.xc.gas import model_kinetic_density
 
 # Tails of tabulated potentials are noise, which r² magnifies. pw.x ends its integrals here too.
@@ -85,9 +87,8 @@ class FormFactors:
 
         assert pseudo.augmentation is not None
         projections = [integral(beta.values, shell.values) * (beta.l == shell.l) for beta in pseudo.projectors]
-        return float(
-            integral(shell.values, shell.values) + projections @ integral(pseudo.augmentation[0]) @ projections
-        )
+        charges = integral(pseudo.augmentation[0]) * pseudo.shares_of_j
+        return float(integral(shell.values, shell.values) + projections @ charges @ projections)
 
     @cached_property
     def multipoles(self) -> Multipoles:
@@ -113,6 +114,21 @@ class FormFactors:
         """D between the functions of `projectors`, each with its 2l + 1 values of m."""
         numbers, harmonics = projector_labels(self.pseudo)
         return self.pseudo.coupling[np.ix_(numbers, numbers)] * np.equal.outer(harmonics, harmonics)
+
+    @cached_property
+    def acting_part(self) -> Array:
+        """Of the projections of spinors."""
+        return acting_part(self.pseudo)
+
+    def for_spinors(self, components: Array) -> Array:
+        """A matrix between the `projectors` with spin, from its one or four components between those without."""
+        matrix = with_spin(components)
+        return self.acting_part @ matrix @ self.acting_part if self.pseudo.is_split_by_j else matrix
+
+    @cached_property
+    def spinor_coupling(self) -> Array:
+        """D for spinors, with any spin-orbit coupling."""
+        return self.for_spinors(self.coupling[None]) + added_coupling(self.pseudo)
 
     def _forms(self, shells: tuple[Shell, ...]) -> Forms:
         tables = {}

@@ -1,7 +1,7 @@
 """The analytic pseudopotentials of Goedecker, Teter and Hutter, in ABINIT's three layouts and CP2K's.
 
 Phys. Rev. B 54, 1703 (1996); Hartwigsen, Goedecker and Hutter, Phys. Rev. B 58, 3641 (1998). Their spin-orbit
-coefficients k_ij average to zero over j, so leaving them out gives exactly the scalar-relativistic potential.
+term is Σ |p_i⟩ k_ij L·S ⟨p_j|, which averages to zero over j.
 """
 
 from math import gamma, sqrt
@@ -12,9 +12,10 @@ from pardft.arrays import Array
 from pardft.kernels import kernels
 from pardft.pseudo.data import MAX_L, Pseudopotential, Shell, Unsupported
 from pardft.pseudo.records import Records, abinit_header
+from pardft.pseudo.spin_orbit import by_j
 from pardft.xc.names import from_abinit, from_cp2k
 
-Channel = tuple[float, Array]  # radius and the matrix h
+Channel = tuple[float, Array]  # the radius, and the matrices h and k as (2, i, j)
 # h_12 / h_22, h_13 / h_33 and h_23 / h_33 for l = 0, 1, 2: equations 20 to 28 of the second paper.
 _OFF_DIAGONAL = [
     (-sqrt(3 / 5) / 2, sqrt(5 / 21) / 2, -sqrt(100 / 63) / 2),
@@ -35,15 +36,16 @@ def _tabulate(
     local += np.exp(-(x**2) / 2) * np.polyval(c[::-1], x**2)
     projectors, places = [], []
     for l, (length, h) in enumerate(channels):
-        for i in np.flatnonzero(h.any(axis=0)):
+        for i in np.flatnonzero(h.any(axis=(0, 1))):
             order = l + 2 * i + 1.5
             x = r[r < 10 * length] / length
             projectors.append(Shell(l, sqrt(2 / (gamma(order) * length)) * x ** (order - 0.5) * np.exp(-(x**2) / 2)))
             places.append((l, i))
-    coupling = np.array([channels[l][1][i, j] if l == m else 0 for l, i in places for m, j in places])
+    entries = [channels[l][1][:, i, j] if l == m else np.zeros(2) for l, i in places for m, j in places]
+    coupling, strengths = np.array(entries).T.reshape(2, len(places), len(places))
     return Pseudopotential(
-        element, charge, functional, r, np.full_like(r, step), local, tuple(projectors),
-        coupling.reshape(len(places), len(places)),
+        element, charge, functional, r, np.full_like(r, step), local, tuple(projectors), coupling,
+        spin_orbit=by_j(strengths, projectors) if strengths.any() else None,
     )  # fmt: skip
 
 
@@ -61,23 +63,23 @@ def _full_matrices(records: Records, first_line: list[float], spin_orbit: bool) 
     for l in range(int(first_line[0])):
         values = records.numbers(2)
         size = len(row := _counted(values, 3))
-        h = np.zeros((size, size))
+        h, k = both = np.zeros((2, size, size))
         for i in range(size):
             h[i, i:] = h[i:, i] = records.numbers(size - i)[: size - i] if i else row
         for i in range(size if spin_orbit and l else 0):
-            records.numbers(size - i)
-        channels.append((values[0], h))
+            k[i, i:] = k[i:, i] = records.numbers(size - i)[: size - i]
+        channels.append((values[0], both))
     return channels
 
 
 def _diagonals(records: Records, l_max: int) -> list[Channel]:
     channels = []
     for l in range(min(l_max, MAX_L) + 1):
-        radius, h1, h2, h3 = [*records.numbers(4 if l < 3 else 2), 0, 0][:4]
+        radius, *h = [*records.numbers(4 if l < 3 else 2), 0, 0][:4]
+        k = [*(records.numbers(1) if l else ()), 0, 0, 0][:3]
         a, b, c = _OFF_DIAGONAL[l] if l < 3 else (0, 0, 0)
-        channels.append((radius, np.array([[h1, a * h2, b * h3], [a * h2, h2, c * h3], [b * h3, c * h3, h3]])))
-        if l:
-            records.numbers(1)
+        both = [[[x, a * y, b * z], [a * y, y, c * z], [b * z, c * z, z]] for x, y, z in (h, k)]
+        channels.append((radius, np.array(both)))
     return channels
 
 
@@ -91,7 +93,7 @@ def parse_abinit_gth(text: str) -> Pseudopotential:
         channels = _diagonals(records, l_max)
     else:
         s, p = records.numbers(3), records.numbers(2)
-        channels = [(s[0], np.diag(s[1:3])), (p[0], np.diag(p[1:2]))]
+        channels = [(row[0], np.multiply.outer([1, 0], np.diag(row[1:]))) for row in (s[:3], p[:2])]
     c = _counted(local, 4) if code == 10 else local[1:5]
     return _tabulate(element, charge, from_abinit(xc_code), local[0], c, channels)
 

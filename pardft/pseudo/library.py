@@ -100,6 +100,7 @@ class Request(NamedTuple):
     xc: str
     alpha: float = 0.7
     relativistic: bool = True
+    spin_orbit: bool = False
 
     @property
     def recipe(self) -> Recipe:
@@ -119,6 +120,7 @@ class Request(NamedTuple):
         details += ["not relativistic"] * (not self.relativistic) + [f"core for {self.xc}"] * bool(
             self.recipe.core_functional
         )
+        details += ["spin-orbit"] * self.spin_orbit
         return f"{LIBRARY_PREFIX}{self.version}: {', '.join(details)}"
 
 
@@ -126,20 +128,22 @@ def library_file(request: Request) -> str:
     """The text of a UPF file."""
     recipe, xc = request.recipe, parent_of(request.xc)
     cutoff = library_cutoff(request.element, request.version, request.kind, "normal")
-    path = (
-        _cache_folder()
-        / f"{request.element}-{xc}-{_digest(repr((recipe, cutoff, request.alpha, __version__)))[:12]}.upf"
-    )
+    if request.spin_orbit and not request.relativistic:
+        raise InputError("spin-orbit coupling needs relativistic potentials; leave out pseudopotentials.relativistic")
+    digest = _digest(repr((recipe, cutoff, request.alpha, __version__)))[:12]
+    path = _cache_folder() / f"{request.element}-{xc}-{digest}{'-so' * request.spin_orbit}.upf"
     with suppress(OSError, ValueError):
         text, _, signature = path.read_text().rpartition("<!-- ")
         if signature.startswith(_digest(text)):
             return text
 
     from pardft.pseudo.generator.checks import without_ghosts
+    from pardft.pseudo.generator.spin_orbit import spin_orbit_coupling
 
     made = without_ghosts(recipe, functional(xc, request.alpha))
+    pseudo = replace(made.pseudo, spin_orbit=spin_orbit_coupling(made)) if request.spin_orbit else made.pseudo
     description = f"pardft {__version__}, library {request.version}: {made.recipe}"
-    text = format_upf(made.pseudo, description, request.relativistic, cutoff)
+    text = format_upf(pseudo, description, request.relativistic, cutoff)
     with suppress(OSError):
         _store(path, text)
     return text

@@ -12,7 +12,7 @@ from pardft.maths.harmonics import solid_harmonics, sphere_quadrature
 from pardft.maths.radial import interpolation_matrices
 from pardft.pseudo.augmentation import Multipoles, projector_labels
 from pardft.xc.functional import Functional
-from pardft.xc.gradients import fluxes, gradient_products
+from pardft.xc.pointwise import at_points
 
 _RADIAL_POINTS = 80  # with which differences of the energy are within 1e-6 Ha of those on the file's mesh
 _GRADING = 2.5  # the power with which they crowd towards the nucleus
@@ -28,12 +28,17 @@ def reference_matrix(multipoles: Multipoles) -> Array:
     return np.diag(np.maximum(waves.occupations, 0)[numbers] / np.bincount(numbers)[numbers])
 
 
-def radial_charges(multipoles: Multipoles) -> Array:
-    """r² n (2, rows, mesh) of the true waves, and of the smooth ones with their augmentation."""
+def radial_charges(multipoles: Multipoles, small_share: float = 1.0) -> Array:
+    """r² n (2, rows, mesh) of the true waves, and of the smooth ones with their augmentation.
+
+    Any small components of the true waves count with that share.
+    """
     waves, charges = multipoles.pseudo.partial_waves, multipoles.charges
     assert waves is not None
     padded = np.pad(charges, [(0, 0)] * 3 + [(0, waves.smooth.shape[1] - charges.shape[3])])
     true, smooth = waves.all_electron[:, None] * waves.all_electron, waves.smooth[:, None] * waves.smooth
+    if waves.small is not None:
+        true = true + small_share * waves.small[:, None] * waves.small
     return np.array([multipoles.by_row(true + 0 * padded), multipoles.by_row(smooth + padded)])
 
 
@@ -83,9 +88,15 @@ class OneCentre:
         t, inner, width = (t + 1) / 2, mesh.r[0], mesh.r[sphere - 1] - mesh.r[0]
         r, dr = inner + width * t**_GRADING, width * _GRADING * t ** (_GRADING - 1) * weights / 2
         values, slopes = interpolation_matrices(mesh.r[:sphere], mesh.dr[:sphere], r)
-        densities = charges[..., :sphere] / mesh.r[:sphere] ** 2
-        # The value, the radial slope, and the value over r, which the angular derivatives multiply.
-        self._radial = np.array([np.hstack(densities @ matrix) for matrix in (values, slopes, values / r)])
+
+        def on_the_points(charges: Array) -> Array:
+            """The value, the radial slope, and the value over r, which the angular derivatives multiply."""
+            densities = charges[..., :sphere] / mesh.r[:sphere] ** 2
+            return np.array([np.hstack(densities @ matrix) for matrix in (values, slopes, values / r)])
+
+        self._radial = self._magnetic = on_the_points(charges)
+        if waves.small is not None:  # whose spin is mirrored about r, which leaves a third of it on average
+            self._magnetic = on_the_points(radial_charges(multipoles, 1 / 3)[..., first:])
         self._core = np.array([np.hstack(cores[:, :sphere] @ matrix) for matrix in (values, slopes)])
         self._angular, solid_angles = self._angular_functions()
         self.directions = len(solid_angles)
@@ -138,39 +149,36 @@ class OneCentre:
         return 4 * np.pi * mesh.r**2 * mesh.dr * (true - smooth)
 
     def _exchange_correlation(self, coefficients: Array, directions: slice = slice(None)) -> tuple[float, Array]:
-        """For coefficients (spins, rows): the energy along these directions, and its derivatives by them."""
+        """For coefficients (components, rows): the energy along these directions, and its derivatives by them."""
         angular, weights = self._angular[:, directions], self._weights[directions].ravel()
-        spins, (harmonics, *tangents) = len(coefficients), angular
-        values, slopes, over_r = (coefficients[:, None] * self._to_harmonics) @ self._radial[:, None]
-        core, core_slope = self._core / spins
-        densities = (harmonics @ values + core).reshape(spins, -1)
-        gradients = np.zeros((spins, 0, densities.shape[1]))
-        if self.functional.uses_gradient:
-            parts = [harmonics @ slopes + core_slope, *(tangent @ over_r for tangent in tangents)]
-            gradients = np.stack(parts, axis=1).reshape(spins, 3, -1)
-        energy, derivatives = self.functional.evaluate_signed(np.vstack([densities, gradient_products(gradients)]))
-        derivatives *= weights
-
-        def by_coefficients(angular: Array, radial: Array, by_values: Array) -> Array:
-            by_harmonics = angular.T @ by_values.reshape(spins, len(angular), -1)
-            return np.einsum("sfr,fr->sf", by_harmonics[:, self.multipoles.harmonics], radial)
-
-        result = by_coefficients(harmonics, self._radial[0], derivatives[:spins])
-        for axis in range(gradients.shape[1]):
-            flux = np.array([fluxes(derivatives, gradients[:, axis], spin) for spin in range(spins)])
-            result += by_coefficients(angular[axis], self._radial[2 if axis else 1], flux)
+        # The value and the three parts of the gradient, each as the product of an angular and a radial factor.
+        factors = [(0, 0), (0, 1), (1, 2), (2, 2)][: 4 if self.functional.uses_gradient else 1]
+        radial = [self._radial, *[self._magnetic] * (len(coefficients) - 1)]
+        fields = np.empty((len(coefficients), len(factors), angular.shape[1], self._core.shape[1]))
+        for component, row in enumerate(coefficients):
+            by_harmonics = (row * self._to_harmonics) @ radial[component]
+            for target, (a, r) in zip(fields[component], factors, strict=True):
+                np.matmul(angular[a], by_harmonics[r], out=target)
+        fields[0, :2] += self._core[: len(factors), None]
+        energy, slopes = at_points(self.functional, fields.reshape(*fields.shape[:2], -1))
+        slopes, result = (slopes * weights).reshape(fields.shape), np.zeros_like(coefficients)
+        for component, number in np.ndindex(fields.shape[:2]):
+            a, r = factors[number]
+            by_rows = (angular[a].T @ slopes[component, number])[self.multipoles.harmonics]
+            result[component] += np.vecdot(by_rows, radial[component][r])
         return float(energy @ weights), result
 
     def __call__(self, matrices: Array, part: int = 0, parts: int = 1) -> tuple[float, Array]:
-        """For the density matrix of each spin (spins, i, j): the energy, and its derivatives by them.
+        """For the density matrix (components, i, j), with those of a field: the energy, and its derivatives by them.
 
         With `parts`, the results of all of them add up to that.
         """
         coefficients = self.multipoles.of(matrices)
-        total = coefficients.sum(axis=0)
+        total = coefficients[0]
         hartree = self._hartree @ total / parts
         energy, derivatives = self._exchange_correlation(coefficients, slice(part, None, parts))
-        return energy + self._constant / parts + total @ hartree / 2, self.multipoles.as_matrices(derivatives + hartree)
+        derivatives[0] += hartree
+        return energy + self._constant / parts + total @ hartree / 2, self.multipoles.as_matrices(derivatives)
 
     def spherical(self, matrix: Array) -> tuple[float, Array]:
         """The same for an unpolarised, spherical atom, whose matrices (projectors, projectors) are summed over m."""

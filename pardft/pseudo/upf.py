@@ -1,13 +1,15 @@
 """Quantum ESPRESSO's UPF, versions 1 and 2."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from pardft.arrays import Array
 from pardft.pseudo.data import Pseudopotential, Shell, Unsupported
+from pardft.pseudo.spin_orbit import averaged_orbitals
 from pardft.pseudo.upf_augmentation import augmentation_of_version_1, augmentation_of_version_2, partial_waves_of
-from pardft.pseudo.upf_markup import Blocks, is_true, lines_of
+from pardft.pseudo.upf_markup import SPIN_ORBIT_TAG, Blocks, is_true, lines_of
 from pardft.text import fortran_float, fortran_floats
 from pardft.units import RYDBERG
 from pardft.xc.names import from_espresso
@@ -70,11 +72,22 @@ def _shells_of_version_2(blocks: Blocks, count: int) -> tuple[list[Shell], Array
     return projectors, coupling.reshape(count, count), orbitals
 
 
-def _refuse_other_kinds(header: dict[str, str], blocks: Blocks) -> None:
+def _total_momenta(header: dict[str, str], blocks: Blocks, projectors: int, orbitals: int) -> list[float]:
+    """The j of each projector and then of each orbital; none in a scalar-relativistic file."""
+    if is_true(header.get("has_so", "")):
+        names = [("PP_RELBETA", "jjj", projectors), ("PP_RELWFC", "jchi", orbitals)]
+        return [fortran_float(blocks.one(f"{tag}.{i + 1}")[0][key]) for tag, key, count in names for i in range(count)]
+    rows = [line.split() for line in lines_of(blocks.one("PP_ADDINFO")[1])] if "PP_ADDINFO" in blocks.all else []
+    of_projectors = [fortran_float(words[1]) for words in rows if len(words) == 2]
+    if not any(of_projectors):
+        return []
+    if len(of_projectors) != projectors or len(rows) < projectors + orbitals:
+        raise ValueError("<PP_ADDINFO> does not have a line for each projector and orbital")
+    return of_projectors + [fortran_float(words[-2]) for words in rows[:orbitals]]
+
+
+def _refuse_other_kinds(header: dict[str, str]) -> None:
     kind = header.get("pseudo_type", "NC").upper()
-    extra = lines_of(blocks.one("PP_ADDINFO")[1]) if "PP_ADDINFO" in blocks.all else []
-    if is_true(header.get("has_so", "")) or any(len(w := line.split()) == 2 and fortran_float(w[1]) for line in extra):
-        raise Unsupported("a fully relativistic pseudopotential with spin-orbit projectors")
     if kind not in ("NC", "SL", "US", "USPP", "PAW") or is_true(header.get("is_coulomb", "")):
         raise Unsupported(f"a potential of type {kind}")
 
@@ -91,13 +104,19 @@ def parse_upf(text: str) -> Pseudopotential:
     blocks = Blocks(text)
     attributes, content = blocks.one("PP_HEADER")
     header = attributes or _header_of_version_1(content)
-    _refuse_other_kinds(header, blocks)
+    _refuse_other_kinds(header)
     count = int(header["number_of_proj"])
     if not 0 <= count <= 100:
         raise ValueError(f"the header announces {count} projectors")
     projectors, coupling, orbitals = (_shells_of_version_2 if attributes else _shells_of_version_1)(blocks, count)
     if len(projectors) != count:
         raise ValueError(f"there are {len(projectors)} projectors, but the header announces {count}")
+    if js := _total_momenta(header, blocks, count, len(orbitals)):
+        shells = [replace(shell, j=j) for shell, j in zip(projectors + orbitals, js, strict=True)]
+        if not all(js):
+            raise ValueError("it is fully relativistic, but a projector or an orbital has no j")
+        projectors, orbitals = shells[:count], averaged_orbitals(shells[count:])
+    added = blocks.numbers(SPIN_ORBIT_TAG).reshape(2, count, count) * RYDBERG if SPIN_ORBIT_TAG in blocks.all else None
     kind, r = header.get("pseudo_type", "NC").upper(), blocks.numbers("PP_R")
     is_paw = kind == "PAW" or is_true(header.get("is_paw", ""))  # a <PP_PAW> block alone is for GIPAW
     if is_paw and not attributes:
@@ -120,4 +139,5 @@ def parse_upf(text: str) -> Pseudopotential:
         augmentation=augmentation,
         partial_waves=partial_waves_of(blocks, projectors) if is_paw else None,
         suggested_cutoffs=(_cutoff(header, "wfc_cutoff"), _cutoff(header, "rho_cutoff")),
+        spin_orbit=added,
     )

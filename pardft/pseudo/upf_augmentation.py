@@ -86,7 +86,8 @@ def augmentation_of_version_2(blocks: Blocks, r: Array, projectors: Sequence[She
 def partial_waves_of(blocks: Blocks, projectors: Sequence[Shell]) -> PartialWaves:
     numbers = range(1, len(projectors) + 1)
     waves = [blocks.numbers(f"{name}.{number}") for name in ("PP_AEWFC", "PP_PSWFC") for number in numbers]
-    if len(set(map(len, waves))) > 1:
+    small = [blocks.numbers(f"PP_AEWFC_REL.{n}") for n in numbers] if any(shell.j for shell in projectors) else []
+    if len(set(map(len, waves + small))) > 1:
         raise ValueError("a partial wave ends early")
     return PartialWaves(
         all_electron=np.array(waves[: len(projectors)]),
@@ -94,4 +95,5 @@ def partial_waves_of(blocks: Blocks, projectors: Sequence[Shell]) -> PartialWave
         sphere=_sphere(blocks, projectors),
         core_density=blocks.numbers("PP_AE_NLCC"),
         occupations=blocks.numbers("PP_OCCUPATIONS"),
+        small=np.array(small) if small else None,
     )

@@ -7,6 +7,8 @@ from pardft.text import fortran_floats
 
 _TAG = re.compile(r"""<(/?)\s*(PP_[\w.]+)((?:[^<>"']|"[^"]*"|'[^']*')*+)>""", re.IGNORECASE)
 _ATTRIBUTE = re.compile(r"""\b([\w.]+)\s*=\s*(?:"([^"]*)"|'([^']*)')""")
+SPIN_ORBIT_TAG = "PP_DIJ_BY_J"  # pardft's own, which other programs pass over
+
 Block = tuple[dict[str, str], str]  # attributes and content
 
 

@@ -11,6 +11,7 @@ from pardft.atom.mesh import Mesh
 from pardft.crystal.elements import SYMBOLS
 from pardft.maths.radial import simpson_weights
 from pardft.pseudo.data import PartialWaves, Pseudopotential, multipole_orders
+from pardft.pseudo.upf_markup import SPIN_ORBIT_TAG
 from pardft.units import RYDBERG
 from pardft.xc.names import to_espresso
 
@@ -121,5 +122,6 @@ def format_upf(pseudo: Pseudopotential, description: str, relativistic: bool, cu
         _partial_waves(pseudo, waves) if waves else "",
         _block("PP_RHOATOM", pseudo.valence_density),
         _core(pseudo, waves) if waves else "",
+        "" if pseudo.spin_orbit is None else _block(SPIN_ORBIT_TAG, pseudo.spin_orbit.ravel() / RYDBERG),
     ]
     return '<UPF version="2.0.1">\n' + "".join(parts) + "</UPF>\n"

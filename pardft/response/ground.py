@@ -30,6 +30,8 @@ def obstacle_to_response(model: Model, moves_atoms: bool) -> str | None:
     """What a model has that perturbation theory does not cover. For a field alone, the ions' own terms do not count."""
     terms = [term for term in terms_of(model) if moves_atoms or not issubclass(term, IonicTerm)]
     obstacles = [term.obstacle_to_response(model) for term in terms]
+    if model.spinors:
+        obstacles.insert(0, "spinors")
     if model.tetrahedra:
         obstacles.append("tetrahedra")
     if model.occupations is not None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.crystal.elements import F_BLOCK, SYMBOLS, element_of
+from pardft.crystal.elements import SYMBOLS, element_of
 from pardft.crystal.freedom import Freedom, allowed_strains
 from pardft.crystal.kpoints import KPoints, grid_for_spacing, monkhorst_pack
 from pardft.crystal.structure import Structure
@@ -16,15 +16,17 @@ from pardft.crystal.tetrahedra import CORRECTED, METHODS, QUADRATIC
 from pardft.errors import InputError
 from pardft.input.schema import Settings
 from pardft.input.source import Source
+from pardft.methods.grid.problem import obstacle_to_spinors
 from pardft.model.corrections import D3
 from pardft.model.model import Model
 from pardft.model.smearing import SMEARINGS
-from pardft.pseudo.atom import valence_configuration, with_atomic_orbitals
+from pardft.pseudo.atom import with_atomic_orbitals
 from pardft.pseudo.cutoffs import needed_cutoffs
 from pardft.pseudo.data import Pseudopotential
 from pardft.pseudo.library import LIBRARY_PREFIX, NORM_CONSERVING, PAW, library_cutoff
 from pardft.pseudo.read import parse_pseudopotential
 from pardft.runs.functionals import build_functional, build_hubbard
+from pardft.runs.spin import choose_spin
 from pardft.runs.task import Needs
 from pardft.units import ANGSTROM, DALTON, EV, RYDBERG
 
@@ -51,8 +53,6 @@ _LEAST_LIKELY_CUTOFF = 125 * EV  # a bare number below it is more likely one of 
 _USUAL_SOFT_CUTOFF = 20.0  # hartree, for ultrasoft files that suggest none; GBRV's are made for it
 _OF_THE_SUGGESTED = {"fast": 0.8, "normal": 1.0, "precise": 1.3}
 _USUAL_DUAL = 8.0  # the density's cutoff over the orbitals', for augmented files that suggest none
-# Starting moments on the high side: a moment that is too large shrinks, but one that is too small may vanish.
-_MAGNETIC = {"V": 2.0, "Cr": 4.0, "Mn": 4.5, "Fe": 4.0, "Co": 3.0, "Ni": 2.0, "Eu": 7.0, "Gd": 7.0}
 
 
 def build_structure(source: Source, settings: Settings) -> Structure:
@@ -150,50 +150,6 @@ def build_pseudopotentials(source: Source, structure: Structure) -> dict[str, Ps
     return pseudos
 
 
-def _usual_moment(pseudo: Pseudopotential) -> float:
-    """That of an element which is often magnetic, if the shell that carries it is in the valence."""
-    if pseudo.element in F_BLOCK:
-        open_f = [shell.by_spin for shell in valence_configuration(pseudo) if shell.l == 3]
-        return sum(up - down for up, down in open_f) if pseudo.element in _MAGNETIC else 0.0
-    return _MAGNETIC.get(pseudo.element, 0.0)
-
-
-def _moments(
-    source: Source, settings: Settings, species: tuple[str, ...], pseudos: Mapping[str, Pseudopotential]
-) -> Array | None:
-    """Each atom's starting moment, or None for no spin."""
-    charges = np.array([pseudos[label].charge for label in species])
-    spin, moments, values = settings.spin, settings.structure.moments, settings.occupations.values
-    if spin.polarization is not None:
-        if moments is not None:
-            raise InputError(f"{source.where('spin.polarization')}: the structure has moments too; keep one of them")
-        elements = {label: pseudos[label].element for label in species}
-        fractions = spin.polarization
-        for name in sorted(fractions.keys() - {*elements, *elements.values()}):
-            source.warnings.append(f"spin.polarization names {name}, which is not in the structure")
-        moments = charges * [fractions.get(label, fractions.get(elements[label], 0.0)) for label in species]
-    asked = spin.total_moment is not None or (moments is not None and moments.any())
-    if spin.polarized is False:
-        if asked:
-            source.warnings.append("spin.polarized is false, so the moments are ignored")
-        return None
-    if asked or (values is not None and len(values) == 2):
-        return np.zeros(len(species)) if moments is None else moments
-    if moments is not None:  # all zero
-        return moments if spin.polarized else None
-    guess = np.array([_usual_moment(pseudos[label]) for label in species])
-    molecule, odd = not any(settings.structure.periodic), (charges.sum() - settings.charge) % 2 != 0
-    if not guess.any():
-        if not (spin.polarized or (molecule and (odd or len(species) <= 2))):  # atoms, and dimers such as O₂
-            return None
-        guess = np.minimum(charges / 2, 1.0)
-    if not spin.polarized and (values is not None or settings.occupations.smearing == "none"):
-        source.warnings.append("this system may be magnetic but runs without spin; see spin.polarized")
-        return None
-    source.notes.append("chose spin, with parallel starting moments; see spin.polarized and structure.moments")
-    return guess
-
-
 def _warn_of_idle_keys(source: Source, smearing: str, xc: str) -> None:
     """Keys of the ground state that are given, but that the others leave nothing to do."""
     lacking = {
@@ -210,7 +166,7 @@ def _warn_of_idle_keys(source: Source, smearing: str, xc: str) -> None:
 def build_model(source: Source, settings: Settings, needs: Needs) -> Model:
     """What is chosen and what is doubtful is added to the source's notes and warnings."""
     structure = build_structure(source, settings)
-    pseudos = build_pseudopotentials(source, structure)
+    pseudos: Mapping[str, Pseudopotential] = build_pseudopotentials(source, structure)
     keys = settings.occupations
     smearing = keys.smearing or ("gaussian" if keys.values is None else "none")
     if keys.values is not None and smearing != "none":
@@ -220,7 +176,7 @@ def build_model(source: Source, settings: Settings, needs: Needs) -> Model:
         source.notes.append(
             f"chose {smearing} smearing of {usual_width / EV:g} eV; see occupations.smearing and .width"
         )
-    moments = _moments(source, settings, structure.species, pseudos)
+    pseudos, moments, spinors, spin_orbit = choose_spin(source, settings, structure.species, pseudos)
     xc, d3 = build_functional(source, settings, pseudos), settings.dispersion
     if settings.charge and 0 < sum(structure.periodic) < 3:
         source.warnings.append("a charged sheet or wire has infinite energy; the finite part is a convention")
@@ -241,9 +197,14 @@ def build_model(source: Source, settings: Settings, needs: Needs) -> Model:
         bisects_gaps=settings.occupations.in_a_gap == "bisection",
         dispersion=None if d3.method == "none" else D3(d3.method, xc.name, d3.three_body),
         hubbard=build_hubbard(source, settings, pseudos),
+        spinors=spinors,
+        spin_orbit=spin_orbit,
+        held_moments=settings.spin.hold_directions,
     )
     try:
         model.check()
+        if spinors and (obstacle := obstacle_to_spinors(model)):
+            raise InputError(f"spin-orbit coupling and non-collinear spin are not supported with {obstacle}")
         if model.dispersion:
             model.dispersion.parameters()
     except InputError as error:

@@ -73,13 +73,14 @@ def _orbital_datasets(solution: Solution, bands: int) -> Table:
     offsets = np.concatenate([[0], np.cumsum(plane_waves[0])])
     double = space.ranks.world.max(int(any(block.precision == DOUBLE for block in orbitals.values())))
     miller = Distributed((3, offsets[-1]), _INDEX, [])
-    coefficients = Distributed((space.spin.channels * bands, offsets[-1]), DOUBLE if double else SINGLE, [])
+    height = space.spin.components * bands  # of a channel; a spinor has two rows
+    coefficients = Distributed((space.spin.channels * height, offsets[-1]), DOUBLE if double else SINGLE, [])
     for channel, basis in space.bases.items():
         column = int(offsets[channel.k]) + basis.local.start
         if channel.spin == 0:
             miller.blocks.append(Block(0, column, basis.miller))
         if channel in orbitals:
-            coefficients.blocks.append(Block(channel.spin * bands, column, orbitals[channel].coefficients))
+            coefficients.blocks.append(Block(channel.spin * height, column, orbitals[channel].scalars.coefficients))
     return {
         "orbitals/offsets": offsets,
         "orbitals/counts": counts,
@@ -104,7 +105,8 @@ def write_checkpoint(path: Path, source: Source, facts: Table, progress: Progres
         "error": state.error if math.isfinite(state.error) else None,
         "free_energy": state.free_energy if math.isfinite(state.free_energy) else None,
         "bands": bands,
-        "real_orbitals": space.kpoints.is_gamma,
+        "real_orbitals": space.is_real,
+        "spinors": space.spin.has_spinors,
         "symmetry_operations": len(space.symmetry),
     }
     files = {species: {"name": Path(name).name, "text": text} for species, (name, text) in source.pseudo_files.items()}

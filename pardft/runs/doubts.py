@@ -59,5 +59,9 @@ def warn_of_doubts(
             "degenerate states are filled unequally, so these results are those of their symmetric mixture; set "
             "symmetry.enabled = false for one of the states, or use smearing"
         )
+    if model.held_moments:
+        assert model.moments is not None and found.moments is not None
+        if len(flipped := np.flatnonzero(np.vecdot(found.moments.of_atoms, model.moments) < 0)):
+            log.warn(f"the moment of atom {flipped[0] + 1} has gone through zero, and points against its direction")
     if is_surveyed and found.band_gap is not None:
         warn_of_a_closed_gap(log, found.band_gap)

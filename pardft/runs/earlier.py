@@ -86,9 +86,19 @@ def take_structure(source: Source, path: Path, last: bool = True) -> Source:
 def take_ground_state(source: Source, path: Path) -> None:
     """The keys that a `bands` or `nscf` input leaves to the run before it."""
     earlier = stored_source(path).table
+    own, own_moments = source.table.get("spin", {}), source.table["structure"].get("moments")
     for name in _OF_THE_GROUND_STATE:
         source.set(name, earlier.get(name, source.table.get(name, {}) if name in ("spin", "exchange") else {}))
     source.set("structure.moments", earlier["structure"].get("moments"))
+    kinds = [[bool(keys.get(name)) for name in ("orbit", "noncollinear")] for keys in (own, source.table["spin"])]
+    if own.get("noncollinear") and kinds[0] != kinds[1]:
+        has_moments = own.get("polarized") or not source.table["spin"].get("polarized")
+        source.set("spin", own if has_moments else source.table["spin"] | {"noncollinear": True, "orbit": own["orbit"]})
+        source.set("structure.moments", own_moments if has_moments else earlier["structure"].get("moments"))
+        source.set("occupations.bands", None)
+        source.warnings.append(
+            f"{path} has another kind of spin, so the ground state is solved again with this input's"
+        )
     for key, value in source.overrides.items():
         if key.partition(".")[0] in _OF_THE_GROUND_STATE or key == "structure.moments":
             source.set(key, value)

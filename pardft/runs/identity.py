@@ -7,14 +7,16 @@ from dataclasses import MISSING, fields, is_dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pardft.arrays import Table
+from pardft.arrays import Array, Table
 from pardft.crystal.kpoints import KPoints
 from pardft.input.schema import Settings
 from pardft.methods.grid.discretization import Discretization
 from pardft.model.model import Model
 from pardft.model.smearing import SMEARINGS
 from pardft.pseudo.read import parse_pseudopotential
+from pardft.pseudo.spin_orbit import without_spin_orbit
 from pardft.registry import GROUND_STATE
 from pardft.runs.task import Needs, task_of
 
@@ -134,10 +136,10 @@ def _same_data(a: Any, b: Any) -> bool:
 
 def has_the_pseudopotentials(model: Model, files: Mapping[str, tuple[str, str]]) -> bool:
     """Whether these files, by species, have the model's data in all their parts. An identity has only a few sums."""
-    return all(
-        species in files and _same_data(pseudo, parse_pseudopotential(files[species][1], files[species][0]))
-        for species, pseudo in model.pseudos.items()
-    )
+    theirs = {species: parse_pseudopotential(text, name) for species, (name, text) in files.items()}
+    if not model.spin_orbit:
+        theirs = {species: without_spin_orbit(pseudo) for species, pseudo in theirs.items()}
+    return all(_same_data(pseudo, theirs.get(species)) for species, pseudo in model.pseudos.items())
 
 
 def has_the_valence(model: Model, files: Mapping[str, tuple[str, str]]) -> bool:
@@ -148,6 +150,20 @@ def has_the_valence(model: Model, files: Mapping[str, tuple[str, str]]) -> bool:
     )
 
 
+def turning_axis(numbers: ArrayLike, vectors: ArrayLike) -> Array | None:
+    """That along which collinear moments (atoms,) become these vectors (atoms, 3), if any. Without moments, it is z."""
+    numbers, vectors = np.asarray(numbers), np.asarray(vectors)
+    if not (numbers.size or vectors.size):
+        return np.eye(3)[2]
+    if vectors.shape != (*numbers.shape, 3) or not (axis := numbers @ vectors).any():
+        return None
+    axis = axis / np.linalg.norm(axis)
+    return axis if np.allclose(np.outer(numbers, axis), vectors, 0, 1e-3) else None
+
+
 def starts_alike(identity: Table, other: Table) -> bool:
     """Whether two calculations look for the same one of their self-consistent states."""
-    return not {"spin", "total moment", "occupations", "charge", "hubbard"} & set(differences(identity, other))
+    deciding = {"occupations", "charge", "hubbard"}
+    if np.ndim(identity["spin"]) < 2 or turning_axis(other["spin"], identity["spin"]) is None:
+        deciding |= {"spin", "total moment"}
+    return not deciding & set(differences(identity, other))

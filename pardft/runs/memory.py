@@ -34,7 +34,11 @@ def _held_throughout(work: Workload, layout: Layout) -> float:
     own = _Shares(work, layout)
     kpoints = ceil(own.channels / work.spins)
     bases = kpoints * (own.row * (work.forms + 1 + layout.band + 2 * work.hubbard) + 80 * work.columns + 6e3)
-    fields = own.vectors * (100 + 64 * work.symmetric + work.spins * (1 + work.meta) * (90 + 16 * min(work.history, 9)))
+    fields = own.vectors * (
+        100
+        + work.symmetric * (64 + 300 * (work.fields == 4))
+        + work.fields * (1 + work.meta) * (90 + 16 * min(work.history, 9))
+    )
     fields += 30 * work.padded_points / layout.ranks
     tables = _AUGMENTED_DATA * work.augmented
     return (
@@ -42,7 +46,7 @@ def _held_throughout(work: Workload, layout: Layout) -> float:
         + bases
         + fields
         + work.exchange * own.orbitals
-        + 4 * own.slab * work.spins
+        + 4 * own.slab * work.fields
         + 50 * work.channels * work.bands
     )
 
@@ -75,7 +79,7 @@ def resident_bytes(work: Workload, layout: Layout) -> float:
 def moving_bytes(work: Workload, layout: Layout) -> float:
     """What following the atoms adds: the orbitals and densities of earlier steps."""
     own = _Shares(work, layout)
-    return 2 * own.orbitals + 100 * own.vectors * work.spins * (1 + work.meta)
+    return 2 * own.orbitals + 100 * own.vectors * work.fields * (1 + work.meta)
 
 
 def response_bytes(work: Workload, layout: Layout, kpoints: int, perturbations: int) -> float:
@@ -94,7 +98,7 @@ def response_bytes(work: Workload, layout: Layout, kpoints: int, perturbations: 
 def peak_bytes(work: Workload, layout: Layout) -> float:
     """Of a ground state."""
     own = _Shares(work, layout)
-    exchange_correlation = 8 * own.points * (work.spins * (2 + 6 * work.gradient) + 4) + 64 * own.vectors * work.spins
+    exchange_correlation = 8 * own.points * (work.fields * (2 + 6 * work.gradient) + 4) + 64 * own.vectors * work.fields
     exchange_correlation = max(exchange_correlation, 30 * work.padded_points / layout.ranks)
     density = 8 * own.slab * (1 + work.metallic) + own.transform
     iterating = own.orbitals + max(solver_bytes(work, layout), exchange_correlation, density)
@@ -105,4 +109,4 @@ def peak_bytes(work: Workload, layout: Layout) -> float:
 
 def checkpoint_bytes(work: Workload) -> float:
     orbitals = work.kpoints * work.coefficients * (16 * work.spins * work.bands + 12)
-    return orbitals + work.density_vectors * (12 + 16 * work.spins * (3 + work.history))
+    return orbitals + work.density_vectors * (12 + 16 * work.fields * (3 + work.history))

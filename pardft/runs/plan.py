@@ -200,7 +200,15 @@ def make_plan(
 
     def fitted(count: int, bands: int, shape: tuple[int, ...] | None, symmetric: bool) -> tuple[Workload, Layout]:
         work = estimate_workload(
-            largest, cutoff, density_cutoff, count, kpoints.is_gamma, bands, history, shape, symmetric
+            largest,
+            cutoff,
+            density_cutoff,
+            count,
+            kpoints.is_gamma and not model.spinors,
+            bands,
+            history,
+            shape,
+            symmetric,
         )
         choice = layout or best_layout(work, ranks, available)
         _refuse_if_too_large(source, work, choice, available, cutoff)

@@ -5,7 +5,9 @@ import time
 import numpy as np
 
 from pardft import timing
+from pardft.arrays import Array
 from pardft.kernels import kernels
+from pardft.maths.pauli import XYZ
 from pardft.methods.grid.observables import Observables
 from pardft.model.model import Model
 from pardft.output.log import Log
@@ -26,6 +28,12 @@ def _row(values: object, decimals: int = 6) -> str:
 def report_matrix(log: Log, label: str, rows: object, decimals: int = 6) -> None:
     for index, row in enumerate(np.asarray(rows)):
         log.item("" if index else label, _row(row, decimals))
+
+
+def report_atoms(log: Log, model: Model, heading: str, values: Array, decimals: int = 6) -> None:
+    log.heading(f"  {heading}")
+    for number, (species, row) in enumerate(zip(model.structure.species, values, strict=True), 1):
+        log.item(f"{number:5} {species}", _row(np.atleast_1d(row), decimals))
 
 
 def report_plan(log: Log, plan: Plan, forecast: Forecast) -> None:
@@ -59,7 +67,9 @@ def report_plan(log: Log, plan: Plan, forecast: Forecast) -> None:
         log.item(f"Hubbard U on {species} {shell}", f"{strength / EV:g} eV, {plan.settings.hubbard.projectors}")
     log.item("Electrons", f"{model.electrons:g}" + (f" (charge {model.charge:+g})" if model.charge else ""))
     moment = "free" if model.total_moment is None else f"fixed at {model.total_moment:g}"
-    log.item("Spin", f"{model.spin.name}, moment {moment}" if model.spin.is_magnetic else model.spin.name)
+    words = [model.spin.name, *["spin-orbit coupling"] * model.spin_orbit]
+    words += ["directions held" if model.held_moments else f"moment {moment}"] * model.spin.is_magnetic
+    log.item("Spin", ", ".join(words))
     smearing = f"{plan.identity['smearing']} smearing of {model.width / EV:.4g} eV"
     log.item("Occupations", smearing if model.smearing else model.tetrahedra or "fixed")
 
@@ -70,6 +80,7 @@ def report_plan(log: Log, plan: Plan, forecast: Forecast) -> None:
             "Cutoff of the density", f"{basis.density_cutoff / EV:.1f} eV = {basis.density_cutoff / RYDBERG:.4g} Ry"
         )
     count = f"{2 * work.coefficients:.0f}, real orbitals" if work.real else f"{work.coefficients:.0f}"
+    count = f"{work.coefficients / 2:.0f}, for each component of a spinor" if model.spinors else count
     log.item("Plane waves", f"about {count}")
     log.item("FFT grid", " × ".join(map(str, basis.shape)))
     log.item(
@@ -101,13 +112,14 @@ def report_plan(log: Log, plan: Plan, forecast: Forecast) -> None:
 
 def report_iteration_heading(log: Log, model: Model, tolerance: float) -> None:
     log.heading(f"Self-consistent field, to an error of {tolerance / EV:.1e} eV")
-    moment = "   moment (μB)" if model.spin.is_magnetic else ""
+    moment = "   moment (μB)" + " along x, y and z" * model.spinors if model.spin.is_magnetic else ""
     log(f"  iteration    free energy (eV)   error (eV)   time (s){moment}")
 
 
 def report_iteration(log: Log, state: State, start: float) -> None:
     """Collective."""
-    moment = "".join(f"{value:14.4f}" for value in state.density.field.integrals()[1:])
+    totals = state.density.field.integrals()[1:].round(4) + 0.0
+    moment = "".join(f"{value:14.4f}" for value in (totals[XYZ] if len(totals) == 3 else totals))
     log(
         f"{state.iteration:11}{state.free_energy / EV:20.8f}{state.error / EV:13.2e}{time.time() - start:11.1f}{moment}"
     )
@@ -126,12 +138,14 @@ def report_results(log: Log, model: Model, state: State, found: Observables) -> 
     if found.band_gap is not None:
         log.item("Gap on these k-points", f"{found.band_gap / EV:14.4f} eV{'' if found.band_gap else ': a metal'}")
     if found.moments is not None:
-        log.item("Magnetic moment", f"{found.moments[0]:14.4f} μB, absolute {found.moments[1]:.4f} μB")
+        log.item("Magnetic moment", f"{found.moments.total:14.4f} μB, absolute {found.moments.absolute:.4f} μB")
+        if found.moments.vector is not None:
+            log.item("  along x, y and z", f"   {_row(found.moments.vector, 4)}")
     if found.dipole is not None:
         log.item("Dipole (e Å)", f"{_row(found.dipole / ANGSTROM)} = {np.linalg.norm(found.dipole) / DEBYE:.4f} D")
-    log.heading("  Forces (eV/Å)")
-    for number, (species, force) in enumerate(zip(model.structure.species, found.forces, strict=True), 1):
-        log.item(f"{number:5} {species}", _row(force * ANGSTROM / EV))
+    if found.moments is not None:
+        report_atoms(log, model, "Moments, by Hirshfeld's shares (μB)", found.moments.of_atoms, 4)
+    report_atoms(log, model, "Forces (eV/Å)", found.forces * ANGSTROM / EV)
     log()
     report_matrix(log, "Stress (GPa)", found.stress / GPA, 4)
     log.item("Pressure (GPa)", _row([found.pressure / GPA], 4))

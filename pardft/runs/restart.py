@@ -16,6 +16,7 @@ from pardft.linalg.vectors import DOUBLE, SINGLE
 from pardft.methods.grid.guess import has_lost_its_moments, rebonded
 from pardft.methods.grid.solution import Solution
 from pardft.methods.grid.wavefunctions import Wavefunctions
+from pardft.runs.identity import turning_axis
 from pardft.scf.occupations import fill
 from pardft.scf.state import State
 from pardft.spaces.planewave.orbitals import Orbitals
@@ -49,15 +50,18 @@ def _on_sphere(file: Any, name: str, grid: Grid, rows: range | None = None) -> A
 
 
 def _orbitals(file: Any, space: PlaneWaves, bands: int) -> Wavefunctions:
-    """Those of this pool that the file has: at the same k-point, and real or complex alike."""
+    """Those of this pool that the file has: at the same k-point, and real, complex or spinors alike."""
     group, summary, orbitals = file["orbitals"], stored_json(file, "summary"), Wavefunctions()
     points, offsets, counts = file["kpoints"][()], group["offsets"][()], group["counts"][()]
+    if summary.get("spinors", False) != space.spin.has_spinors:
+        return orbitals
     for channel, basis in space.bases.items():
         spin, k = min(channel.spin, len(counts) - 1), np.abs(points - basis.k).max(axis=1).argmin()
         if np.abs(points[k] - basis.k).max() < 1e-9 and counts[spin, k] and summary["real_orbitals"] == basis.real:
             first = spin * summary["bands"]
-            rows, columns = range(first, first + min(counts[spin, k], bands)), range(offsets[k], offsets[k + 1])
-            orbitals.put(channel, Orbitals(basis, _gather(group, group["coefficients"], rows, columns, basis.miller)))
+            rows = range(first, first + basis.components * min(counts[spin, k], bands))
+            values = _gather(group, group["coefficients"], rows, range(offsets[k], offsets[k + 1]), basis.miller)
+            orbitals.put(channel, Orbitals(basis.scalar, values).grouped(basis))
     return orbitals
 
 
@@ -118,14 +122,17 @@ def seed(path: Path, solution: Solution, same_start: bool = True, follow: bool =
     """Start a new solution for another cutoff, k-grid, functional or geometry: its own atoms, plus the old bonds.
 
     The stored magnetisation and Hubbard shells are kept if they came from the `same_start` at the same geometry, or if
-    the state is to `follow` the atoms.
+    the state is to `follow` the atoms. Spinors take collinear ones over along the axis of their own moments.
     """
     problem, model, bands = solution.problem, solution.problem.model, solution.state.bands
     with open_checkpoint(path) as file:
         old = replace(model.structure, cell=file["cell"][()], positions=file["positions"][()])
         if not old.resembles(model.structure):  # as when a task was at one of its free atoms or supercells
             return
-        stored = _density(file, solution)
+        stored, summary = _density(file, solution), stored_json(file, "summary")
+        if model.spinors and not summary.get("spinors"):
+            axis = turning_axis(summary["identity"]["spin"], [] if model.moments is None else model.moments)
+            stored = stored if axis is None else problem.turned(stored, axis)
         same_state = follow or (same_start and old.is_like(model.structure, _SAME_PLACE))
         if not follow and model.spin.is_magnetic:
             same_state = same_state and not has_lost_its_moments(problem.system, stored.field)

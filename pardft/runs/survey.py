@@ -32,7 +32,7 @@ def may_have_a_gap(plan: Plan) -> bool:
         return False
     if model.functional.exact or model.tetrahedra or model.occupations is not None:
         return False
-    return model.electrons % model.spin.band_capacity == 0 and (
+    return model.electrons % model.spin.degeneracy == 0 and (
         _grid(plan, _WIDE_GAP) != plan.kpoints.grid or _may_fill_bands(plan)
     )
 

@@ -41,6 +41,7 @@ class _Declarations:
     moves_atoms: bool = False  # whether its checkpoint has the atoms elsewhere than its input, for the next task
     not_handed_on: tuple[str, ...] = ()  # keys that such a next task is not to inherit
     is_spectrum: bool = False  # whether a pw.x input for it takes its ground state from an earlier run
+    turns_on_spin_orbit: bool = False  # so that the library's data must have it, whatever the ground state has
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -35,6 +35,7 @@ class Workload:
     exchange: bool
     hubbard: int  # functions
     augmented: bool
+    fields: int  # components of the density
 
     @property
     def channels(self) -> int:
@@ -63,7 +64,7 @@ def estimate_workload(
     shells = model.hubbard.strengths if model.hubbard else {}
     return Workload(
         kpoints, model.spin.channels, bands, real,
-        coefficients=structure.volume * radius**3 / (6 * pi**2) / (1 + real),
+        coefficients=structure.volume * radius**3 / (6 * pi**2) / (1 + real) * model.spin.components,
         columns=radius**2 * float(np.linalg.norm(np.cross(*structure.cell[:2]))) / (4 * pi),
         shape=grid_for(2 * radius),
         points=float(prod(shape or grid_for(density_radius))),
@@ -72,7 +73,7 @@ def estimate_workload(
         coarse_share=min(SCREENING_RADIUS / density_radius, 1) ** 3,
         projectors=sum(projectors[s] for s in structure.species),
         forms=sum(projectors.values()),
-        starting_orbitals=max(bands, sum(orbitals[s] for s in structure.species)),
+        starting_orbitals=max(bands, model.spin.components * sum(orbitals[s] for s in structure.species)),
         gradient=model.functional.uses_gradient,
         metallic=model.free_occupations,
         symmetric=symmetric,
@@ -80,5 +81,6 @@ def estimate_workload(
         meta=model.functional.uses_kinetic,
         exchange=bool(model.functional.exact),
         augmented=model.is_augmented,
+        fields=model.spin.density_components,
         hubbard=sum((2 * "spdf".index(shell[-1]) + 1) * structure.species.count(label) for label, shell in shells),
     )  # fmt: skip

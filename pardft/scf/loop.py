@@ -61,7 +61,7 @@ def _solve(
         state = replace(state, levels=levels, filling=filling, bands=_bands_needed(method, filling))
         if state.bands > levels.shape[2]:
             continue
-        density, ldos = _density_and_ldos(method, levels, filling)
+        density, ldos = _density_and_ldos(method, state.density, levels, filling)
         error = world.broadcast(mixer.error(density - state.density))
         solver_error = world.broadcast(float(np.sum(np.abs(filling.weights) * level_errors)))
         if not np.isfinite(error):
@@ -95,13 +95,15 @@ def _bands_needed(method: Method[Any], filling: Filling) -> int:
     return max(bands, min(bands + max(2, bands // 8), method.most_bands))
 
 
-def _density_and_ldos(method: Method[Any], levels: Array, filling: Filling) -> tuple[Density, Field | None]:
+def _density_and_ldos(
+    method: Method[Any], given: Density, levels: Array, filling: Filling
+) -> tuple[Density, Field | None]:
     model = method.model
     if model.free_occupations:
         width = max(model.width, _FERMI_WIDTH)
         x = (levels - filling.fermi_levels[:, None, None]) / width
         states = model.spin.band_capacity * method.k_weights[:, None] * bell(x) / width * (np.abs(x) < 3)
         if states.any():
-            density, ldos = method.densities(np.array([filling.weights, states]))
+            density, ldos = method.densities(np.array([filling.weights, states]), given)
             return density, ldos.field
-    return method.densities(filling.weights[None])[0], None
+    return method.densities(filling.weights[None], given)[0], None

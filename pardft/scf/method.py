@@ -42,5 +42,8 @@ class Method(ABC, Generic[H]):
         """Improve the orbitals. Return the levels and their estimated errors. All arrays are (spins, k, bands)."""
 
     @abstractmethod
-    def densities(self, weights: Array) -> list[Density]:
-        """Σ weight |ψ|² for each set of weights (sets, spins, k-points, bands). Only the first needs all its parts."""
+    def densities(self, weights: Array, given: Density) -> list[Density]:
+        """Σ weight |ψ|² for each set of weights (sets, spins, k-points, bands), as the output for a `given` density.
+
+        Only the first needs all its parts.
+        """

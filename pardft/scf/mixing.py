@@ -120,12 +120,13 @@ class Mixer:
         """Whether a step takes an antiferromagnet back to no net moment. That was asked for, even if it is a saddle."""
         if len(density.coefficients) == 1:
             return False
-        net, change = density.integrals()[1], step.integrals()[1]
-        absolute = self.grid.integrate(np.abs(self.grid.to_real(density.coefficients[1])))
-        return self.grid.comm.broadcast(bool(abs(net + change) < abs(net) < _BALANCED * absolute))
+        absolute = density.absolute_moment()
+        after, before = (np.linalg.norm(field.integrals()[1:]) for field in (density + step, density))
+        return self.grid.comm.broadcast(bool(after < before < _BALANCED * absolute))
 
     def _keep_an_empty_spin_empty(self, mixed: Density, totals: Array) -> None:
         """Functionals are singular where a spin has no electrons, and magnify what mixing leaves in it."""
-        if len(totals) == 2 and self.grid.comm.broadcast(bool(abs(totals[1]) > _FULLY_POLARIZED * totals[0])):
+        moment = np.linalg.norm(totals[1:])
+        if len(totals) > 1 and self.grid.comm.broadcast(bool(moment > _FULLY_POLARIZED * totals[0])):
             for field in mixed.fields:
-                field.coefficients[1] = np.sign(totals[1]) * field.scalar
+                field.coefficients[1:] = np.outer(totals[1:] / moment, field.scalar)

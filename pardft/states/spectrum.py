@@ -91,7 +91,7 @@ class Spectrum:
     def _converge(self, hamiltonian: BlochHamiltonian, bands: int, guess: Orbitals | None) -> Levels:
         """With the spare bands."""
         basis = hamiltonian.basis
-        room = basis.sphere.size * (1 + basis.real) - basis.real
+        room = basis.sphere.size * (basis.components + basis.real) - basis.real
         if bands > room:
             raise InputError(f"{bands} bands need more than the {room} plane waves of the basis; ask for fewer")
         tolerances = np.full(min(with_spare_bands(bands), room), _SPARE_ACCURACY)

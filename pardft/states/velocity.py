@@ -14,6 +14,7 @@ from pardft.methods.grid.hamiltonian import Hamiltonian
 from pardft.methods.grid.system import System
 from pardft.methods.grid.terms.term import Bands
 from pardft.spaces.planewave.orbitals import Orbitals
+from pardft.spaces.planewave.projectors import coupled
 
 _STEP = 1e-4  # 1/bohr; the error is its square, and rounding in double precision is far below that
 
@@ -51,9 +52,9 @@ def augmented_positions(system: System, orbitals: Orbitals) -> list[Orbitals]:
     for axis, positions in enumerate(projected_positions(system, orbitals)):
         for label, table in projectors.by_species(positions).items():
             forms = system.species[label]
-            table[:] = -forms.overlap @ table
+            table[:] = -coupled(system.atomic_charges[label], table)
             if forms.pseudo.augmentation is not None:
-                table += forms.multipoles.dipoles[axis] @ plain[label]
+                table += coupled(system.on_projections(label, forms.multipoles.dipoles[axis]), plain[label])
         results.append(Orbitals.zeros(orbitals.basis, len(orbitals), DOUBLE))
         projectors.expand(positions, results[-1])
     return results

@@ -17,7 +17,9 @@ from pardft.runs.forecast import Forecast, forecast_of
 from pardft.runs.job import Job
 from pardft.runs.plan import Plan
 from pardft.runs.task import Task
+from pardft.spaces.planewave.orbitals import Orbitals
 from pardft.states.spectrum import Spectrum
+from pardft.states.spins import spin_expectations
 from pardft.storage.records import INLINE, Result
 from pardft.tasks.scf import ground_state
 from pardft.tasks.sweep import SweepProgress, band_headings, bands_to_show, check_sweep, sweep, sweep_bytes
@@ -46,6 +48,7 @@ class Bands(Result):
     zero: Annotated[float, EV]  # of the plot
     scissor: Annotated[float, EV]
     gaps: Annotated[Gaps | None, INLINE] = None
+    spins: Array | None = None  # ⟨σ⟩ (k-points, bands, 3) of spinors
 
 
 @dataclass
@@ -75,11 +78,16 @@ def describe_corners(path: KPath) -> str:
     return " ".join(path.labels.values()).replace("G", "Γ") or "as listed"
 
 
+def _width(plan: Plan) -> int:
+    """Of a band's row: its level, and a spinor's spin."""
+    return 4 if plan.model.spinors else 1
+
+
 def forecast(plan: Plan) -> Forecast:
     path, count = path_of(plan), bands_to_show(plan, plan.settings.of(BandKeys).count)
     check_sweep(plan, path.points, count, "bands.count")
     items = {"Path": describe_corners(path), "Levels": f"{count} bands at {len(path.points)} k-points"}
-    needed = sweep_bytes(plan, len(path.points), count, 1)
+    needed = sweep_bytes(plan, len(path.points), count, _width(plan))
     return forecast_of(plan, items, afterwards=needed, libraries=["ase", "matplotlib"])
 
 
@@ -108,7 +116,13 @@ def run(job: Job[SweepProgress]) -> None:
     is_metal = ground_state(job).band_gap == 0
     solution, counts = job.solution, job.solution.filling.filled_counts
     count = bands_to_show(job.plan, keys.count, solution.state.bands)
-    levels = sweep(job, Spectrum(solution), path.points, count, lambda spin, _, levels: levels[:, None], 1)[..., 0]
+    system, width = solution.problem.system, _width(job.plan)
+
+    def measure(spin: int, orbitals: Orbitals, levels: Array) -> Array:
+        return np.column_stack([levels, *([spin_expectations(system, orbitals, levels)] if width > 1 else [])])
+
+    table = sweep(job, Spectrum(solution), path.points, count, measure, width)
+    levels, spins = table[..., 0], table[0, ..., 1:].round(6) + 0.0 if width > 1 else None
 
     gaps = None if is_metal else _gaps(solution, path.points, levels, keys.scissor)
     on_path = LevelsOnThePath(path.points, np.zeros(len(path.points)), levels)
@@ -127,11 +141,14 @@ def run(job: Job[SweepProgress]) -> None:
         log.warn("there is no gap to widen, so the scissor shift was not applied")
 
     zero = gaps.valence_maximum.energy if gaps else solution.filling.fermi_level
-    job.results.add(Bands(PathAxis.of(path), zero, keys.scissor if gaps else 0.0, gaps), "bands")
+    job.results.add(Bands(PathAxis.of(path), zero, keys.scissor if gaps else 0.0, gaps, spins), "bands")
     job.results.add(on_path)
     job.results.drop("occupations")
     headings = ["distance (1/Å)", "k1", "k2", "k3", *band_headings(levels)]
     job.write_table("bands.dat", headings, [path.distances * ANGSTROM, path.points, *on_path.eigenvalues / EV])
+    if spins is not None:
+        headings = ["distance (1/Å)", *(f"{band + 1} σ_{axis}" for band in range(count) for axis in "xyz")]
+        job.write_table("bands-spin.dat", headings, [path.distances * ANGSTROM, spins.reshape(len(spins), -1)])
 
 
 BANDS = Task(run=run, forecast=forecast, keys=BandKeys, progress=SweepProgress, is_spectrum=True)

@@ -47,6 +47,8 @@ class Cohesion(Result):
 def forecast(plan: Plan) -> Forecast:
     if plan.model.charge:
         raise InputError(f"{plan.source.where('charge')}: the task cohesive is not supported for a charged system")
+    if plan.model.spin_orbit:
+        raise InputError(f"{plan.source.name}: the task cohesive is not supported with spin-orbit coupling")
     species = list(plan.model.structure.atoms_of)
     stages = [plan.changed(Comm(), _free_atom(plan, label)) for label in species]
     return forecast_of(plan, {"Free atoms": ", ".join(species)}, stages, libraries=["matplotlib"])

@@ -16,7 +16,6 @@ from pardft.runs.forecast import Forecast, forecast_of
 from pardft.runs.job import Job
 from pardft.runs.plan import Plan
 from pardft.runs.task import Task
-from pardft.spaces.planewave.lowdin import atomic_shells
 from pardft.spaces.planewave.orbitals import Orbitals
 from pardft.states.spectrum import Spectrum
 from pardft.tasks.scf import ground_state
@@ -42,6 +41,7 @@ def forecast(plan: Plan) -> Forecast:
     if count < max(model.filled_bands):
         raise InputError(f"{plan.source.where('dos.bands')}: {count} bands cannot hold the electrons; ask for more")
     shells = sum(len(labelled_orbitals(model.pseudos[label])) for label in model.structure.species)
+    shells *= 1 + model.spin_orbit
     curves = 150 * model.spin.channels * shells * energies  # bytes, most of them while they are written as text
     needed = sweep_bytes(plan, len(zone.kpoints), count, 1 + shells) + zone.bytes(energies) + curves
     return forecast_of(plan, describe_zone(zone, count), afterwards=needed, libraries=["matplotlib"])
@@ -51,7 +51,8 @@ def _report_lowdin(log: Log, species: tuple[str, ...], lowdin: Lowdin) -> None:
     log.heading("Löwdin's analysis         charge (e)   moment (μB)   electrons")
     for atom, label in enumerate(species):
         parts = ", ".join(f"{shell} {values.sum():.3f}" for shell, values in lowdin.shells[atom].items())
-        log.item(f"{atom + 1:5} {label}", f"{lowdin.charges[atom]:10.4f}{lowdin.moments[atom]:14.4f}   {parts}")
+        moment = np.linalg.norm(lowdin.moments[atom]) if lowdin.moments.ndim == 2 else lowdin.moments[atom]
+        log.item(f"{atom + 1:5} {label}", f"{lowdin.charges[atom]:10.4f}{moment:14.4f}   {parts}")
     log.item("In no atomic orbital", f"{100 * lowdin.spilling:10.2f} % of the electrons")
 
 
@@ -65,7 +66,7 @@ def run(job: Job[SweepProgress]) -> None:
     keys, log = job.plan.settings.of(DosKeys), job.log
     zone, is_metal = zone_of(job.plan, keys), ground_state(job).band_gap == 0
     solution, structure, system = job.solution, job.plan.model.structure, job.solution.problem.system
-    lowdin, shells = lowdin_analysis(solution), atomic_shells(structure, system.species)
+    lowdin, shells = lowdin_analysis(solution), system.shells
     _report_lowdin(log, structure.species, lowdin)
     job.results.add(lowdin, "lowdin")
 

@@ -88,7 +88,7 @@ def run(job: Job[EosProgress]) -> None:
         found = job.observe()
         if factors[index] in (min(factors), max(factors)):
             job.check_the_gap()
-        points.append(Point(found.free_energy, found.pressure, found.moments[0] if found.moments else 0.0))
+        points.append(Point(found.free_energy, found.pressure, found.moments.total if found.moments else 0.0))
 
     atoms, (energies, pressures, moments) = len(model.structure.species), np.transpose(points)
     scan = EquationOfState(model.structure.volume / atoms * np.array(factors), energies / atoms, pressures, moments)

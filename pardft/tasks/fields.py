@@ -6,6 +6,7 @@ import numpy as np
 
 from pardft.analysis.volumes import Volume, field_volume, orbital_volume
 from pardft.methods.grid.observables import Observables
+from pardft.model.spin import NONCOLLINEAR
 from pardft.output.volumetric import write_volume
 from pardft.runs.job import Job
 from pardft.spaces.planewave.orbitals import Channel
@@ -24,7 +25,9 @@ def write_fields(job: Job[Any], found: Observables) -> None:
     """Collective."""
     keys, solution = job.plan.settings.output, job.solution
     for name in keys.fields or ():
-        _write(job, name, field_volume(solution, found, name))
+        is_vector = name == "spin-density" and solution.problem.model.spin is NONCOLLINEAR
+        for part in [f"{name}-{axis}" for axis in "xyz"] if is_vector else [name]:
+            _write(job, part, field_volume(solution, found, part))
     for band in keys.orbitals or ():
         for spin, word in enumerate(["-up", "-down"] if solution.problem.model.spin.channels == 2 else [""]):
             _write(job, f"orbital-{band}{word}", orbital_volume(solution, Channel(spin, keys.kpoint - 1), band - 1))

@@ -34,7 +34,7 @@ _SAME_LIMIT = 0.005  # relative
 class OpticsKeys(ZoneKeys):
     section = "optics"
 
-    bands: int | None = key(v.COUNT, None, "How many; else three times the filled ones, and 16 at least.")
+    bands: int | None = key(v.COUNT, None, "How many; else three times the filled ones, and 16 of each spin at least.")
     largest_energy: float = key(v.ENERGY, 15, "Of the spectrum.")
     broadening: float = key(v.LIFETIME, 0, "The full width of a Lorentzian for each transition.")
     drude_damping: float = key(v.ENERGY, 0.05, "ħ over the relaxation time of a metal.")
@@ -42,7 +42,9 @@ class OpticsKeys(ZoneKeys):
 
 
 def _band_count(plan: Plan, filled: int) -> int:
-    bands = plan.settings.of(OpticsKeys).bands or min(max(3 * filled, 16), plan.discretization.plane_waves // 2)
+    bands = plan.settings.of(OpticsKeys).bands or min(
+        max(3 * filled, 16 * plan.model.spin.components), plan.discretization.plane_waves // 2
+    )
     if bands <= filled:
         raise InputError(f"{plan.source.where('optics.bands')}: there must be empty bands; ask for more")
     return bands

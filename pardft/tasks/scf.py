@@ -1,15 +1,18 @@
 """`task = "scf"`: the ground state, with its forces and stress. Most other tasks begin or end with this."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any
 
 from pardft.analysis.populations import HubbardShell, hubbard_shells
 from pardft.analysis.surface import is_neutral_slab, surface_of
+from pardft.arrays import Array
+from pardft.maths.pauli import XYZ
 from pardft.methods.grid.observables import Observables
+from pardft.methods.grid.terms.held import HoldingFields
 from pardft.output.results import GroundState
 from pardft.runs.forecast import forecast_of
 from pardft.runs.job import Halt, Job
-from pardft.runs.report import report_results
+from pardft.runs.report import report_atoms, report_results
 from pardft.runs.task import Task
 from pardft.storage.records import Progress, Result
 from pardft.tasks.fields import write_fields
@@ -19,6 +22,11 @@ from pardft.units import EV
 @dataclass
 class HubbardResults(Result):
     hubbard: list[HubbardShell]
+
+
+@dataclass
+class Holding(Result):
+    holding_fields: Annotated[Array, EV]  # b (atoms, 3), in an energy of +b·m
 
 
 def ground_state(job: Job[Any], tolerance: float | None = None, stage: int = 0, follow: bool = False) -> Observables:
@@ -41,6 +49,7 @@ def publish(job: Job[Any], found: Observables) -> None:
     job.results.add(record)
     _publish_surface(job, found, record.fermi_level)
     _publish_hubbard(job, found)
+    _publish_holding_fields(job, found)
     write_fields(job, found)
 
 
@@ -66,10 +75,17 @@ def _publish_hubbard(job: Job[Any], found: Observables) -> None:
     if not shells:
         return
     job.results.add(HubbardResults(shells))
-    job.log.heading(f"  Electrons in the Hubbard shells{', up and down' if model.spin.channels == 2 else ''}")
+    job.log.heading(f"  Electrons in the Hubbard shells{', up and down' * model.spin.is_magnetic}")
     for shell in shells:
         label = f"{shell.atom + 1:5} {model.structure.species[shell.atom]} {shell.shell}"
         job.log.item(label, "".join(f"{matrix.trace():13.4f}" for matrix in shell.occupations))
+
+
+def _publish_holding_fields(job: Job[Any], found: Observables) -> None:
+    if (model := job.solution.problem.model).held_moments:
+        fields = found.density.matrices(HoldingFields.name)[XYZ].T
+        job.results.add(Holding(fields))
+        report_atoms(job.log, model, "Fields that hold the moments (eV/μB)", fields / EV)
 
 
 def run(job: Job[Progress]) -> None:

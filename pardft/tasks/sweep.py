@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -29,17 +30,18 @@ class SweepProgress(Progress):
     done: int = 0  # channels, of both spins at each k-point
 
 
-def sweep(
-    job: Job[SweepProgress], spectrum: Spectrum, points: Array, bands: int, measure: Measure, width: int
-) -> Array:
+S = TypeVar("S", bound=SweepProgress)
+
+
+def sweep(job: Job[S], spectrum: Spectrum, points: Array, bands: int, measure: Measure, width: int) -> Array:
     """The measured rows (spins, k-points, bands, width). A pool holds the orbitals of one k-point at a time."""
     space, log = spectrum.space, job.log
     pools, shape = space.ranks.k, (space.spin.channels, len(points), bands, width)
     channels = [Channel(spin, k) for k in range(len(points)) for spin in range(space.spin.channels)]
     table, known = job.progress.table, job.progress.kpoints
     if table is None or known is None or table.shape != shape or not np.array_equal(known, points):
-        table = np.zeros(shape)
-        job.progress = SweepProgress(points, table)
+        job.progress.table = table = np.zeros(shape)
+        job.progress.kpoints, job.progress.done = points, 0
     log.heading(f"{bands} bands at {len(points)} k-points")
     for first in range(job.progress.done, len(channels), pools.size):
         turn = channels[first : first + pools.size]
@@ -62,7 +64,7 @@ def check_sweep(plan: Plan, points: Array, bands: int, key: str) -> None:
         raise InputError(f"{plan.source.name}: with a hybrid, the task {plan.settings.task} needs a k-grid, not a list")
     if bands > basis.plane_waves / 2:
         for k in points:
-            room = orbital_sphere(plan.model.structure, k, basis.cutoff, real=False).size
+            room = orbital_sphere(plan.model.structure, k, basis.cutoff, real=False).size * plan.model.spin.components
             if bands > room:
                 raise InputError(
                     f"{plan.source.where(key)}: {bands} bands need more than the {room} plane waves of the basis; ask "
@@ -87,12 +89,12 @@ def sweep_bytes(plan: Plan, points: int, bands: int, width: int) -> float:
 
 
 def bands_to_show(plan: Plan, asked: int | None, computed: int = 0) -> int:
-    """Unless a number is asked for: the filled bands and half as many again, but at least six more.
+    """Unless a number is asked for: the filled bands and half as many again, but at least six more of each spin.
 
     `computed` are those of the ground state, if it has added some.
     """
     filled = round(max(plan.model.filled_bands))
-    usual = min(filled + max(6, filled // 2), plan.discretization.plane_waves)
+    usual = min(filled + max(6 * plan.model.spin.components, filled // 2), plan.discretization.plane_waves)
     return asked or plan.settings.occupations.bands or max(computed, plan.discretization.bands, usual)
 
 

@@ -114,7 +114,6 @@ def test_conjugate_gradients_solve_each_system_or_say_that_they_cannot(shifts, i
         result.add(x, shifts[which])
         return result
 
-
     def precondition(residuals, _):
         inverse = 1 / (1 + np.arange(SIZE) / 10)
         errors = residuals.expectation(inverse)

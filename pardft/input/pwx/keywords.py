@@ -14,7 +14,7 @@ SUPPORTED = {
         starting_magnetization ecutwfc ecutrho nr1 nr2 nr3 nosym nosym_evc noinv force_symmorphic occupations degauss
         smearing nspin input_dft space_group uniqueb origin_choice rhombohedral assume_isolated vdw_corr dftd3_version
         dftd3_threebody exx_fraction screening_parameter exxdiv_treatment x_gamma_extrapolation nqx1 nqx2 nqx3 ecutfock
-        lda_plus_u lda_plus_u_kind hubbard_u u_projection_type""",
+        lda_plus_u lda_plus_u_kind hubbard_u u_projection_type noncolin lspinorb angle1 angle2""",
     "electrons": "electron_maxstep conv_thr scf_must_converge",
     "ions": "ion_dynamics ion_positions ion_temperature ion_velocities tempw nraise",
     "cell": "cell_dynamics press press_conv_thr cell_dofree",
@@ -27,7 +27,7 @@ IGNORED = {
         symmetry_with_labels vdw_table_name input_xml_schema_file""",
     "system": """starting_charge nr1s nr2s nr3s no_t_rev use_all_frac starting_spin_angle report spline_ps ace ecutvcut
         localization_thr scdm scdmden scdmgrd nscdm n_proj ecfixed q2sigma starting_ns_eigenvalue hubbard_occ backall
-        lback l1back reserv reserv_back dmft_prefix edir emaxpos eopreg eamp angle1 angle2 fixed_magnetization lambda
+        lback l1back reserv reserv_back dmft_prefix edir emaxpos eopreg eamp fixed_magnetization lambda
         esm_bc esm_w esm_efield esm_nfit esm_debug esm_debug_gpmax esm_a esm_zb fcp_mu fcp_mass fcp_tempw fcp_relax
         fcp_relax_step fcp_relax_crit fcp_mdiis_size fcp_mdiis_step gcscf_mu gcscf_conv_thr gcscf_beta london_s6
         london_c6 london_rvdw london_rcut ts_vdw_econv_thr ts_vdw_isolated xdm_a1 xdm_a2 zgate relaxz block block_1
@@ -68,7 +68,7 @@ REFUSED: dict[str, dict[str, Any]] = {
         **dict.fromkeys(["lfcp", "lfcpopt", "lfcpdyn", "tqmmm", "lecrpa"], False),
     },
     "system": {
-        **dict.fromkeys(["one_atom_occupations", "noncolin", "lspinorb", "lforcet", "dmft", "hub_pot_fix"], False),
+        **dict.fromkeys(["one_atom_occupations", "lforcet", "dmft", "hub_pot_fix"], False),
         **dict.fromkeys(["ensemble_energies", "lgcscf", "london", "xdm", "ts_vdw", "mbd_vdw", "sic_energy"], False),
         **dict.fromkeys(["hubbard_j0", "hubbard_j", "hubbard_v", "hubbard_alpha", "hubbard_beta"], 0.0),
         **dict.fromkeys(["hubbard_u_back", "hubbard_alpha_back", "yukawa"], 0.0),
@@ -80,7 +80,11 @@ REFUSED: dict[str, dict[str, Any]] = {
     "electrons": {"real_space": False},
     "ions": {"l_mplathe": False},
 }
-_ARRAYS = ("celldm", "starting_magnetization", "hubbard_u")
+_INSTEAD = {
+    "lforcet": "remove it, and run the collinear input with --set task=anisotropy",
+    "constrained_magnetization": "remove it; --set spin.hold_directions=true holds the moments' starting directions",
+}
+_ARRAYS = ("celldm", "starting_magnetization", "hubbard_u", "angle1", "angle2")
 
 
 def keywords_of(namelist: str) -> list[str]:
@@ -129,7 +133,10 @@ class Keywords:
             off = REFUSED[namelist][name]
             value = _convert(name, entry, type(off))
             if (value.lower() if isinstance(value, str) else value) not in (off, ""):
-                raise Fault(entry.line, f"{name} = {entry.value} is not supported; remove it, or use pw.x")
+                raise Fault(
+                    entry.line,
+                    f"{name} = {entry.value} is not supported; {_INSTEAD.get(name, 'remove it, or use pw.x')}",
+                )
         elif name not in SUPPORTED[namelist].split():
             self.ignored.append(name)
         elif name != written:

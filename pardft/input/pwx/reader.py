@@ -6,6 +6,7 @@ from pardft.errors import InputError, suggestion
 from pardft.input.pwx.calculations import translate_calculation
 from pardft.input.pwx.cards import numbers, read_atoms, read_kpoints, read_lattice, read_occupations, take
 from pardft.input.pwx.physics import translate_physics
+from pardft.input.pwx.spin import translate_spin
 from pardft.input.pwx.syntax import Fault, Parsed, parse
 from pardft.input.pwx.translation import Translation
 from pardft.input.source import Source
@@ -60,7 +61,7 @@ class _Reader(Translation):
         files = self.source.table["pseudopotentials"]["files"]
         for unused in set(labels) - set(self.source.table["structure"]["species"]):
             del files[unused]
-        self._occupations(self._spin(labels))
+        self._occupations(translate_spin(self, labels))
         translate_physics(self, labels)
         translate_calculation(self)
         self._report_what_was_left_out()
@@ -126,40 +127,6 @@ class _Reader(Translation):
         self.source.set("pseudopotentials.files", files)
         self.put("pseudopotentials.directory", "pseudo_dir", self.keywords.get("pseudo_dir", str))
         return masses
-
-    def _spin(self, labels: list[str]) -> int:
-        keywords = self.keywords
-        spins, total = keywords.get("nspin", int, 1), keywords.get("tot_magnetization", float)
-        if spins not in (1, 2):
-            raise Fault(keywords.line("nspin"), f"nspin = {spins} is not supported; use 1, or 2 for collinear spin")
-        self.put("spin.polarized", "nspin", spins == 2)
-        if total == -10000 or (total == -1 and spins == 1):  # pw.x's marks for unset, since and before version 7.0
-            total = None
-        if total == -1:
-            self.source.warnings.append(
-                "tot_magnetization = -1 holds the moment at -1, as since pw.x 7.0; earlier versions took it as unset"
-            )
-        if spins == 1:
-            if total:
-                raise Fault(keywords.line("tot_magnetization"), "tot_magnetization needs spin; set nspin = 2")
-            if keywords.line("starting_magnetization"):
-                self.source.warnings.append("starting_magnetization has no effect without nspin = 2")
-            return spins
-        given = self.by_species("starting_magnetization", labels)
-        if not given and total is None and "OCCUPATIONS" not in self.parsed.cards:
-            if keywords.get("calculation", str, "scf").lower() in ("bands", "nscf"):
-                return spins
-            raise Fault(keywords.line("nspin"), "spin needs a start; set starting_magnetization or tot_magnetization")
-        starts = {
-            label: given.get(label, 0.0) for label in labels if label in self.source.table["structure"]["species"]
-        }
-        if max(map(abs, starts.values())) > 1:  # since version 7.3 these are moments
-            moments = [starts[label] for label in self.source.table["structure"]["species"]]
-            self.put("structure.moments", "starting_magnetization", moments)
-        else:
-            self.put("spin.polarization", "starting_magnetization", starts)
-        self.put("spin.total_moment", "tot_magnetization", total)
-        return spins
 
     def _occupations(self, spins: int) -> None:
         keywords = self.keywords

@@ -10,11 +10,13 @@ from pardft.arrays import Array
 from pardft.crystal.symmetry import IDENTITY, Operation
 from pardft.fields.density import Part
 from pardft.fields.field import Field
+from pardft.maths.pauli import ZXY, spin_components
 from pardft.methods.grid.system import System
 from pardft.methods.grid.terms.term import DensityPart
-from pardft.model.spin import sum_and_difference
+from pardft.model.spin import NONCOLLINEAR, sum_and_difference
 from pardft.pseudo.onecentre import hidden_energies, reference_matrix
 from pardft.spaces.planewave.orbitals import Channel, Orbitals
+from pardft.spaces.planewave.projectors import spin_in_rows
 from pardft.spaces.planewave.space import occupied
 from pardft.timing import timed
 
@@ -22,7 +24,7 @@ _hidden_energies = lru_cache(maxsize=16)(hidden_energies)  # for all geometries 
 
 
 class DensityMatrices(DensityPart):
-    """(components, entries): like a field's, the components are the sum and the difference of the spins.
+    """(components, entries): the components are those of a field.
 
     The entries go by species, atom, i and j. Only the real part counts, since Q_ij is real and symmetric.
     """
@@ -64,8 +66,8 @@ class DensityMatrices(DensityPart):
 
     def guess(self, density: Field) -> Array:
         """The free atoms', polarised like their densities."""
-        model, polarizations = self.system.model, self.system.model.polarizations
-        shares = np.array([np.ones(len(model.structure.species)), *([] if polarizations is None else [polarizations])])
+        model = self.system.model
+        shares = np.vstack([np.ones(len(model.structure.species)), model.polarizations])
         return self.joined(
             {
                 label: shares[:, atoms, None, None] * reference_matrix(self.multipoles[label])
@@ -76,15 +78,22 @@ class DensityMatrices(DensityPart):
     @timed("augmentation")
     def measure(self, orbitals: Mapping[Channel, Orbitals], weights: Array) -> Array:
         space = self.system.space
-        by_spin = np.zeros((space.spin.channels, self.entries))
-        tables = self.by_species(by_spin)
+        total = np.zeros((space.spin.density_components, self.entries))
+        tables = self.by_species(total)
         for channel, (block, own_weights) in occupied(orbitals, weights).items():
             if len(block):
                 projectors = self.system.projectors(block.basis)
                 projections = projectors.by_species(projectors.project(block))
                 for label, table in tables.items():
-                    table[channel.spin] += ((projections[label] * own_weights) @ projections[label].conj().mT).real
-        return space.ranks.world.broadcast(self.symmetric(sum_and_difference(space.ranks.k.sum(by_spin))))
+                    if space.spin.has_spinors:
+                        rows = self.system.species[label].acting_part @ spin_in_rows(projections[label])
+                        table += spin_components((rows * own_weights) @ rows.conj().mT)[: len(table)].real
+                    else:
+                        table[channel.spin] += ((projections[label] * own_weights) @ projections[label].conj().mT).real
+        total = space.ranks.k.sum(total)
+        return space.ranks.world.broadcast(
+            self.symmetric(total if space.spin.has_spinors else sum_and_difference(total))
+        )
 
     def images(self, operations: list[Operation]) -> list[dict[str, tuple[Array, Array]]]:
         """For each operation and species: the place among its atoms to which each goes, and the rotation of i."""
@@ -110,22 +119,31 @@ class DensityMatrices(DensityPart):
         return result
 
     @cached_property
-    def _subgroups(self) -> list[list[dict[str, tuple[Array, Array]]]]:
-        symmetry = self.system.space.symmetry
-        rotations = list(symmetry.spatial_operations(centred=False))
+    def _subgroups(self) -> list[tuple[list[dict[str, tuple[Array, Array]]], list[Array]]]:
+        """The `images` of each, and the matrices with which its operations mix the components."""
+        model, symmetry = self.system.model, self.system.space.symmetry
+        is_vector = model.spin is NONCOLLINEAR
+        rotations = list((symmetry.operations if is_vector else symmetry.spatial_operations)(centred=False))
         centrings = [IDENTITY._replace(translation=shift) for shift in symmetry.centrings]
-        return [self.images(operations) for operations in (rotations, centrings) if len(operations) > 1]
+
+        def mixing(operation: Operation) -> Array:
+            matrix = np.eye(model.spin.density_components)
+            if is_vector:
+                matrix[1:, 1:] = operation.on_moments(model.structure)[np.ix_(ZXY, ZXY)]
+            return matrix
+
+        return [(self.images(group), list(map(mixing, group))) for group in (rotations, centrings) if len(group) > 1]
 
     def symmetric(self, part: Part) -> Array:
         values = np.asarray(part)
-        for subgroup in self._subgroups:
+        for images, mixings in self._subgroups:
             total = np.zeros_like(values)
-            for (label, table), sums in zip(
-                self.by_species(values).items(), self.by_species(total).values(), strict=True
-            ):
-                for places, rotation in (moves[label] for moves in subgroup):
-                    sums[..., places, :, :] += rotation @ table @ rotation.T
-            values = total / len(subgroup)
+            sums = self.by_species(total)
+            for moves, mixing in zip(images, mixings, strict=True):
+                for label, table in self.by_species(mixing @ values).items():
+                    places, rotation = moves[label]
+                    sums[label][:, places] += rotation @ table @ rotation.T
+            values = total / len(images)
         return values
 
     def metric(self) -> Array:

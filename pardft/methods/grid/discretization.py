@@ -17,6 +17,7 @@ from pardft.fields.grid import least_shape
 from pardft.fields.interaction import ExchangeSampling
 from pardft.fields.sphere import fft_size, is_fft_size
 from pardft.model.model import Model
+from pardft.model.spin import as_numbers
 from pardft.spaces.planewave.basis import orbital_sphere
 
 
@@ -46,11 +47,14 @@ class Discretization:
 
 
 def default_bands(model: Model) -> int:
-    """As pw.x: the filled bands, and with smearing a fifth more, but at least four."""
+    """As pw.x: the filled bands, and with smearing a fifth more, but at least four for each spin."""
     if model.occupations is not None:
         return model.occupations.shape[1]
     filled = max(model.filled_bands)
-    return max(int(1.2 * filled + 0.5), int(filled + 0.5) + 4) if model.free_occupations else round(filled)
+    if not model.free_occupations:
+        return round(filled)
+    filled /= model.spin.components
+    return model.spin.components * max(int(1.2 * filled + 0.5), int(filled + 0.5) + 4)
 
 
 def _symmetric_shape(
@@ -139,25 +143,32 @@ def discretize(
         raise InputError("the density's cutoff is below four times the orbitals'; raise it or leave it out")
     moments = np.zeros(len(structure.species)) if model.moments is None else model.moments
     q_grid = np.array(exchange.grid if exchange else (1, 1, 1))
-    found = find_symmetry(
-        structure, moments, tolerance, lambda op: _keeps_grid(q_grid, op.rotation) and (not allowed or allowed(op))
-    )
-    if found is None:
+    no_symmetry = Symmetry.none(time_reversal=moments.ndim == 1)
+
+    def symmetry_of(moments: Array) -> Symmetry | None:
+        return find_symmetry(
+            structure, moments, tolerance, lambda op: _keeps_grid(q_grid, op.rotation) and (not allowed or allowed(op))
+        )
+
+    if (found := symmetry_of(moments)) is None:
         warnings.append("spglib could not determine the symmetry; running without")
-        found, use_symmetry = Symmetry.none(), False
+        found, use_symmetry = no_symmetry, False
 
     least = least_shape(structure, np.sqrt(2 * density_cutoff))
     if shape:
         shape = _usable_shape(shape, least, notes)
     else:  # at Gamma alone, symmetry saves no work that would pay for the larger grid of a supercell
-        shape = _symmetric_shape(least, structure, found, fit_centrings and not kpoints.is_gamma)
-    symmetry = found.on_grid(structure, shape) if use_symmetry else Symmetry.none()
+        # The grid does not depend on where the moments point, so that energies can be compared.
+        of_sizes = found if moments.ndim == 1 else symmetry_of(as_numbers(moments)) or found
+        shape = _symmetric_shape(least, structure, of_sizes, fit_centrings and not kpoints.is_gamma)
+    symmetry = found.on_grid(structure, shape) if use_symmetry else no_symmetry
     if use_symmetry and len(symmetry) < len(found):
         notes.append(f"{len(found) - len(symmetry)} operations do not map the FFT grid onto itself and are not used")
     if not complete_kpoints:
-        symmetry = symmetry.with_rotations([keeps(kpoints, rotation) for rotation in symmetry.rotations])
+        on_k = np.where(symmetry.holds[:, :1, None], symmetry.rotations, -symmetry.rotations)
+        symmetry = symmetry.with_rotations([keeps(kpoints, turn, symmetry.has_time_reversal) for turn in on_k])
 
-    acting_on_k = symmetry.on_k if time_reversal else symmetry.rotations
+    acting_on_k = symmetry.rotations if symmetry.has_time_reversal and not time_reversal else symmetry.on_k
     tetrahedra, k_grid = None, kpoints.grid
     if model.tetrahedra:
         member = stars(kpoints, acting_on_k)
@@ -174,6 +185,7 @@ def discretize(
     most_bands = orbital_sphere(structure, kpoints.points[0], cutoff, real=False).size // 4
     if most_bands < 2 * bands + 20:
         most_bands = min(orbital_sphere(structure, k, cutoff, real=False).size for k in kpoints.points)
+    most_bands *= model.spin.components
     bands = _checked_bands(model, bands, most_bands)
     plane_waves, most_bands = most_bands, most_bands if add_bands else bands
     return Discretization(

@@ -31,10 +31,8 @@ def with_electron_count(model: Model, density: Field) -> Field:
 def atomic_density(system: System) -> Field:
     """The atoms' valence densities, each polarised evenly to its starting moment."""
     model, density = system.model, system.atoms.field()
-    if model.polarizations is not None:
-        magnetization = system.atoms.field(model.polarizations)
-        density = Field(density.grid, np.vstack([density.coefficients, magnetization.coefficients]))
-    return with_electron_count(model, density)
+    magnetization = [system.atoms.field(shares).scalar for shares in model.polarizations]
+    return with_electron_count(model, Field(density.grid, np.array([density.scalar, *magnetization])))
 
 
 def has_lost_its_moments(system: System, stored: Field) -> bool:
@@ -74,10 +72,11 @@ def rebonded(problem: KohnSham, old: Structure, stored: Density, same_state: boo
 def atomic_orbitals(basis: Basis, species: Mapping[str, FormFactors], bands: int) -> Orbitals:
     """All atomic orbitals, and random functions if that makes fewer than `bands`."""
     functions = CentredFunctions(basis, {label: factors.orbitals for label, factors in species.items()})
-    guess = Orbitals.random(basis, range(max(bands, len(functions))), SINGLE)
+    guess = Orbitals.random(basis, range(max(bands, basis.components * len(functions))), SINGLE)
     first = 0
-    for _, block in functions.each_block(SINGLE):
-        rows, block = slice(first, first + len(block)), block.normalized()
+    for _, scalars in functions.each_block(SINGLE):
+        block = scalars.normalized().with_each_spin(basis)
+        rows = slice(first, first + len(block))
         block.add(guess[rows], np.full(len(block), _NOISE))
         guess[rows], first = block, rows.stop
     return guess

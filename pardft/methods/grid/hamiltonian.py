@@ -94,7 +94,7 @@ class BlochHamiltonian(Eigenproblem[Orbitals]):
 
     @property
     def kinetic(self) -> Array:
-        return np.repeat(self.basis.kinetic.astype(np.float32), 2)
+        return np.tile(np.repeat(self.basis.kinetic.astype(np.float32), 2), self.basis.components)
 
     def random(self, numbers: range, precision: DTypeLike) -> Orbitals:
         return Orbitals.random(self.basis, numbers, precision)

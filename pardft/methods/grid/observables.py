@@ -3,13 +3,17 @@
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
+from typing import NamedTuple
 
 import numpy as np
 
 from pardft.arrays import Array
 from pardft.fields.density import Density
 from pardft.fields.field import Field
+from pardft.maths.pauli import XYZ
+from pardft.methods.grid.partition import Partition
 from pardft.methods.grid.solution import Solution
+from pardft.methods.grid.system import System
 from pardft.methods.grid.terms.boundaries import OpenBoundaries
 from pardft.methods.grid.terms.term import Electrons
 from pardft.scf.occupations import band_gap
@@ -19,6 +23,13 @@ from pardft.timing import timed
 
 _LARGEST_ASYMMETRY = 0.01  # an unconverged eigensolver causes far less
 _OUTER_SHELL = 0.04  # of the cutoff; thin, but with plane waves in it even in a small cell
+
+
+class Moments(NamedTuple):
+    total: float  # of a vector, its length
+    absolute: float  # ∫ |m|
+    of_atoms: Array  # (atoms,), or Cartesian (atoms, 3)
+    vector: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +43,7 @@ class Observables:
     drift: Array  # the mean force, which comes from the grid alone and has been taken off
     stress: Array  # not a number, if it was not asked for
     band_gap: float | None
-    moments: tuple[float, float] | None  # total and absolute
+    moments: Moments | None
     density: Density  # of the orbitals
     electrostatic: Field  # the local potential without exchange and correlation
     dipole: Array | None  # if a direction is open
@@ -42,12 +53,14 @@ class Observables:
         return float(-np.trace(self.stress) / 3)
 
 
-def magnetic_moments(density: Field) -> tuple[float, float] | None:
-    """∫ m and ∫ |m|, with spin."""
-    if len(density.coefficients) == 1:
+def magnetic_moments(system: System, density: Field) -> Moments | None:
+    """Collective."""
+    if not system.model.spin.is_magnetic:
         return None
-    magnetization = density.grid.to_real(density.coefficients[1])
-    return density.grid.integrate(magnetization), density.grid.integrate(np.abs(magnetization))
+    total, of_atoms = density.integrals()[1:], Partition(system).moments(density)
+    if system.model.spinors:
+        return Moments(float(np.linalg.norm(total)), density.absolute_moment(), of_atoms[XYZ].T, total[XYZ])
+    return Moments(float(total[0]), density.absolute_moment(), of_atoms[0])
 
 
 def pulay_stress(solution: Solution) -> float:
@@ -82,7 +95,7 @@ def observe(solution: Solution, needs_stress: bool = True) -> Observables:
     model, symmetry, input_potential = problem.model, problem.space.symmetry, solution.state.potential
     assert input_potential is not None
     orbitals.replace_each(problem.system.orthonormalized)
-    (density,) = problem.densities(orbitals, filling.weights[None])
+    density = problem.steered(solution.state.density, *problem.densities(orbitals, filling.weights[None]))
     electrons = Electrons(
         density, occupied(orbitals, filling.weights), filling.fractions, solution.levels, input_potential, needs_stress
     )
@@ -111,7 +124,7 @@ def observe(solution: Solution, needs_stress: bool = True) -> Observables:
         drift=forces.mean(axis=0),
         stress=stress if needs_stress else np.full((3, 3), np.nan),
         band_gap=band_gap(solution.levels, filling, problem.space.kpoints.weights),
-        moments=magnetic_moments(density.field),
+        moments=magnetic_moments(problem.system, density.field),
         density=density,
         electrostatic=reduce(add, (field for term, field in potentials.items() if term.is_electrostatic)),
         dipole=boundaries.dipole(density.field) if boundaries else None,

@@ -5,7 +5,7 @@ from pkgutil import resolve_name
 from typing import TypeVar
 
 from pardft.arrays import Array
-from pardft.fields.density import Density
+from pardft.fields.density import Density, along, turned
 from pardft.methods.grid import terms
 from pardft.methods.grid.system import System
 from pardft.methods.grid.terms.term import Term
@@ -21,6 +21,10 @@ def terms_of(model: Model) -> list[type[Term]]:
     """Those of the registered terms that the model has."""
     kinds = (resolve_name(f"{terms.__name__}.{name}") for name in terms.TERMS)
     return [kind for kind in kinds if kind.is_in(model)]
+
+
+def obstacle_to_spinors(model: Model) -> str | None:
+    return next(filter(None, (term.obstacle_to_spinors(model) for term in terms_of(model))), None)
 
 
 class KohnSham:
@@ -45,6 +49,23 @@ class KohnSham:
         """The symmetric part of a density that may lack some of its parts. Collective."""
         parts = {p.name: p.symmetric(density.parts[p.name]) for p in self.parts if p.name in density.parts}
         return Density(self.space.symmetric(density.field), parts)
+
+    def turned(self, collinear: Density, axis: Array) -> Density:
+        """For spinors: the density of a run without them, with its moments along a Cartesian axis."""
+        known = collinear.parts
+        parts = {part.name: part.turned(known[part.name], axis) for part in self.parts if part.name in known}
+        return Density(turned(collinear.field, axis), {name: part for name, part in parts.items() if part is not None})
+
+    def along(self, density: Density, axis: Array) -> Density:
+        """The collinear part of a density of this problem."""
+        parts = {part.name: part.along(density.parts[part.name], axis) for part in self.parts}
+        return Density(along(density.field, axis), parts)
+
+    def steered(self, given: Density, output: Density) -> Density:
+        """The output of an iteration, with the parts that depend on its input too. Collective."""
+        for term in self.terms:
+            output = term.steer(given, output)
+        return output
 
     def metric(self) -> Density:
         """The weights of |residual|² that estimate the error in the energy."""

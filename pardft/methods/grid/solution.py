@@ -133,7 +133,11 @@ class Solution:
         orbitals = Wavefunctions()
         for channel in list(other.orbitals):
             block, basis = other.orbitals.take(channel), space.bases.get(channel)
-            if basis is None or space.ranks is not old.ranks or basis.real != block.basis.real:
+            if (
+                basis is None
+                or space.ranks is not old.ranks
+                or (basis.real, basis.components) != (block.basis.real, block.basis.components)
+            ):
                 continue
             if np.allclose(basis.k, block.basis.k, atol=1e-9):
                 orbitals.put(channel, transferred(block[:bands].astype(SINGLE), basis))

@@ -18,7 +18,7 @@ from pardft.parallel.layout import ProcessGrid
 from pardft.pseudo.formfactors import FormFactors
 from pardft.spaces.planewave.basis import Basis
 from pardft.spaces.planewave.centred import CentredFunctions, blocks_of
-from pardft.spaces.planewave.lowdin import AtomicOrbitals
+from pardft.spaces.planewave.lowdin import AtomicOrbitals, AtomicShell, atomic_shells
 from pardft.spaces.planewave.orbitals import Orbitals
 from pardft.spaces.planewave.overlap import Overlap
 from pardft.spaces.planewave.space import PlaneWaves
@@ -61,7 +61,7 @@ class System:
     @property
     def centre_of_inversion(self) -> Array | None:
         """About which every Hamiltonian is real. Exact exchange is not symmetrised, so with that there is none."""
-        return None if self.model.functional.exact else self.space.symmetry.centre_of_inversion
+        return None if self.model.functional.exact else self.space.centre_of_inversion
 
     @cached_property
     def atoms(self) -> Superposition:
@@ -82,19 +82,42 @@ class System:
         return functions
 
     def block_matrices(self, of_atom: Callable[[str, int], Array]) -> list[Array]:
-        """For each block of the projectors, the matrix that has `of_atom(species, atom)` along its diagonal."""
+        """For each block of the projectors, the matrix that has `of_atom(species, atom)` along its diagonal.
+
+        For spinors these are complex and twice as large.
+        """
         sizes = {label: len(forms.projectors) for label, forms in self.species.items()}
-        matrices = []
+        matrices, spins = [], self.model.spin.components
         for sites in blocks_of(self.model.structure, sizes):
-            matrices.append(np.zeros((sites[-1].rows.stop,) * 2))
-            for site in sites:
-                matrices[-1][site.rows, site.rows] = of_atom(site.species, site.atom)
+            matrices.append(np.zeros((spins * sites[-1].rows.stop,) * 2, complex if self.model.spinors else float))
+            for atom, species, rows in sites:
+                own = slice(spins * rows.start, spins * rows.stop)
+                matrices[-1][own, own] = of_atom(species, atom)
         return matrices
+
+    def bare_coupling(self, species: str) -> Array:
+        """D of one atom."""
+        return self.species[species].spinor_coupling if self.model.spinors else self.species[species].coupling
+
+    def on_projections(self, species: str, matrix: Array) -> Array:
+        """A matrix between an atom's projectors that knows no spin, such as q, as it acts on these orbitals."""
+        return self.species[species].for_spinors(matrix[None]) if self.model.spinors else matrix
+
+    @cached_property
+    def atomic_charges(self) -> dict[str, Array]:
+        """q of one atom of each species."""
+        return {label: self.on_projections(label, forms.overlap) for label, forms in self.species.items()}
+
+    @cached_property
+    def shells(self) -> list[AtomicShell]:
+        """Of the atomic orbitals; with spin-orbit coupling, by j."""
+        shells = atomic_shells(self.model.structure, self.species)
+        return [part for shell in shells for part in shell.by_j()] if self.model.spin_orbit else shells
 
     @cached_property
     def overlap_charges(self) -> list[Array]:
         """q for each block of the projectors; none if S = 1."""
-        return self.block_matrices(lambda label, _: self.species[label].overlap) if self.model.is_augmented else []
+        return self.block_matrices(lambda label, _: self.atomic_charges[label]) if self.model.is_augmented else []
 
     def overlap(self, basis: Basis) -> Overlap:
         return Overlap(self.projectors(basis), self.overlap_charges) if self.model.is_augmented else Overlap()

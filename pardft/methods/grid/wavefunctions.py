@@ -82,5 +82,6 @@ class GridMethod(Method[Hamiltonian]):
             return with_more_bands(self.orbitals.take(channel), bands).astype(precision)
         return atomic_orbitals(self.problem.space.bases[channel], self.problem.system.species, bands).astype(precision)
 
-    def densities(self, weights: Array) -> list[Density]:
-        return self.problem.densities(self.orbitals, weights)
+    def densities(self, weights: Array, given: Density) -> list[Density]:
+        first, *others = self.problem.densities(self.orbitals, weights)
+        return [self.problem.steered(given, first), *others]

@@ -65,13 +65,20 @@ class Sphere:
         self._kinetic = slopes.T @ slopes / 2 + (self._basis.T * (l * (l + 1) / (2 * r**2))) @ self._basis
         self._at_the_edge = values[-1] @ orthonormal
 
+    def in_its_basis(self, functions: Array) -> Array:
+        return interpolate(self._mesh, functions, self._r) * self._root @ self._basis
+
+    def boundary(self, phase: float) -> Array:
+        """What, added to the Hamiltonian, gives its states this arctan(P / P') at the edge."""
+        return -np.outer(self._at_the_edge, self._at_the_edge) / (2 * np.tan(phase))
+
     def matrices(self, local: Array, separable: SeparableForm | None) -> tuple[Array, Array]:
         """The Hamiltonian and the overlap."""
-        potential, *rows = interpolate(self._mesh, np.vstack([local, *(separable or ())[:1]]), self._r)
+        potential = interpolate(self._mesh, local, self._r)
         hamiltonian = self._kinetic + (self._basis.T * potential) @ self._basis
         overlap = np.eye(len(hamiltonian))
         if separable:
-            beta = rows * self._root @ self._basis
+            beta = self.in_its_basis(separable.projectors)
             hamiltonian += beta.T @ separable.coupling @ beta
             overlap += beta.T @ separable.charges @ beta
         return hamiltonian, overlap
@@ -86,11 +93,16 @@ class Sphere:
         return np.arctan(ratio) + np.pi * np.searchsorted(poles, energies)
 
 
+def matching_point(made: Construction) -> int:
+    """Of the atom's mesh, a little beyond all that was smoothed."""
+    reach = max(made.recipe.local_radius, *(functions[0].reach for functions in made.smooth))
+    return int(np.searchsorted(made.atom.mesh.r, reach + 0.3))
+
+
 def scattering(made: Construction, count: int = 60) -> list[Scattering]:
     """For each channel, and for the next, which sees only the local potential."""
     mesh, recipe = made.atom.mesh, made.recipe
-    reach = max(recipe.local_radius, *(functions[0].reach for functions in made.smooth))
-    index, results = int(np.searchsorted(mesh.r, reach + 0.3)), []
+    index, results = matching_point(made), []
     for l, separable in enumerate([*made.separable, None][: len(LETTERS)]):
         (energies, true), sphere = true_phases(recipe, made.atom, l, index, count), Sphere(mesh, l, index)
         results.append(Scattering(energies, true, sphere.phases(sphere.matrices(made.screened, separable), energies)))

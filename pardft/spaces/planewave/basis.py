@@ -21,9 +21,12 @@ class Basis:
 
     A `real` basis, at Gamma, keeps one of each pair ±G and scales its coefficient by √2. The real and imaginary
     parts are then coefficients of orthonormal cosines and sines, and all algebra on them is real.
+
+    A spinor has two `components`, one after the other. Arrays such as `miller` and `kinetic` are those of one.
     """
 
-    def __init__(self, grid: Grid, k: Array, cutoff: float, real: bool) -> None:
+    def __init__(self, grid: Grid, k: Array, cutoff: float, real: bool, components: int = 1) -> None:
+        self.components = components
         self.structure, self.comm, self.k, self.real = grid.structure, grid.ranks.pool, k, real
         self.sphere = orbital_sphere(grid.unstrained, k, cutoff, real)
         self.transform = Transform(grid, self.sphere, real)
@@ -32,13 +35,25 @@ class Basis:
 
     def __len__(self) -> int:
         """The coefficients on this rank."""
-        return self.miller.shape[1]
+        return self.components * self.miller.shape[1]
+
+    @property
+    def scalar(self) -> "Basis":
+        """That of one component."""
+        return self if self.components == 1 else self._of_one_component
+
+    @cached_property
+    def _of_one_component(self) -> "Basis":
+        basis = copy(self)
+        basis.components = 1
+        return basis
 
     def moved(self, structure: Structure, k: Array | None = None) -> "Basis":
         """The same Miller indices for other positions, a strained cell, or a nearby k-point."""
         basis = copy(self)
         basis.structure, basis.k = structure, self.k if k is None else k
-        vars(basis).pop("column_kinetic", None)
+        for cached in ("column_kinetic", "_of_one_component"):
+            vars(basis).pop(cached, None)
         return basis
 
     def _wave_vectors(self, miller: Array) -> Array:

@@ -50,7 +50,7 @@ class CentredFunctions(Projectors):
     """
 
     def __init__(self, basis: Basis, forms: Mapping[str, Forms]) -> None:
-        self.basis = basis
+        self.basis = basis.scalar
         self.species = {species: of_species for species, of_species in forms.items() if len(of_species)}
         vectors, scale = basis.vectors, self._scale()
         self.forms = {species: of_species(vectors) * scale for species, of_species in self.species.items()}

@@ -8,6 +8,7 @@ import numpy as np
 from pardft.arrays import Array
 from pardft.crystal.structure import Structure
 from pardft.linalg.vectors import DOUBLE
+from pardft.maths.pauli import projector_on
 from pardft.pseudo.formfactors import FormFactors
 from pardft.spaces.planewave.basis import Basis
 from pardft.spaces.planewave.centred import CentredFunctions
@@ -24,6 +25,14 @@ class AtomicShell(NamedTuple):
     label: str  # such as 3d
     occupation: float  # in the free atom
     rows: slice  # of its 2l + 1 functions, among those of all atoms
+    j: float = 0.0  # if it stands for that part of the shell alone
+
+    def by_j(self) -> list["AtomicShell"]:
+        """Its parts, whose places leave room for each other."""
+        if self.l == 0:
+            return [self._replace(place=2 * self.place)]
+        parts = enumerate((2 * self.l - 1, 2 * self.l + 1))
+        return [self._replace(place=2 * self.place + i, label=f"{self.label}{n}/2", j=n / 2) for i, n in parts]
 
 
 def atomic_shells(structure: Structure, species: Mapping[str, FormFactors]) -> list[AtomicShell]:
@@ -39,14 +48,18 @@ def atomic_shells(structure: Structure, species: Mapping[str, FormFactors]) -> l
 
 
 class AtomicOrbitals:
-    """The functions φ at one k-point, Sφ, and the eigenvalues and eigenvectors of their overlap O = ⟨φ|S|φ⟩."""
+    """The functions φ at one k-point, Sφ, and the eigenvalues and eigenvectors of their overlap O = ⟨φ|S|φ⟩.
+
+    With spinors, each function comes with spin up and with spin down.
+    """
 
     def __init__(self, basis: Basis, species: Mapping[str, FormFactors], overlap_operator: Overlap) -> None:
         self.centred = CentredFunctions(basis, {label: factors.orbitals for label, factors in species.items()})
-        self.functions, first = Orbitals.empty(basis, len(self.centred), DOUBLE), 0
+        scalars, first = Orbitals.empty(basis.scalar, len(self.centred), DOUBLE), 0
         for _, block in self.centred.each_block(DOUBLE):
-            self.functions[first : first + len(block)] = block
+            scalars[first : first + len(block)] = block
             first += len(block)
+        self.functions = scalars.with_each_spin(basis)
         self.overlapped = overlap_operator(self.functions)
         overlap = self.functions.inner(self.overlapped)
         values, self.vectors = basis.comm.decide(lambda: np.linalg.eigh(overlap))
@@ -57,7 +70,15 @@ class AtomicOrbitals:
         """O^(-1/2), whose columns combine the φ into Löwdin's functions."""
         return (self.vectors / self.roots) @ self.vectors.conj().T
 
+    def projections(self, orbitals: Orbitals) -> Array:
+        """On Löwdin's functions: (functions of space, components, bands)."""
+        rows = self.inverse_root @ self.overlapped.inner(orbitals.astype(DOUBLE))
+        return rows.reshape(len(self.centred), -1, len(orbitals))
+
     def shares(self, orbitals: Orbitals, shells: list[AtomicShell]) -> Array:
         """The part (bands, shells) of each orbital that lies in each shell of Löwdin's functions."""
-        projections = self.inverse_root @ self.overlapped.inner(orbitals.astype(DOUBLE))
-        return np.add.reduceat(np.abs(projections) ** 2, [shell.rows.start for shell in shells]).T
+        projections, shares = self.projections(orbitals), []
+        for shell in shells:
+            rows = projections[shell.rows].reshape(-1, len(orbitals))
+            shares.append((np.abs(projector_on(shell.l, shell.j) @ rows if shell.j else rows) ** 2).sum(axis=0))
+        return np.transpose(shares)

@@ -19,16 +19,19 @@ class Multiplier:
         """`grid` is that of the orbitals, and `components` are those of a `Field` on its parent."""
         self._slabs = []
         self._tables: dict[int, Array] = {}
-        for coefficients in sum_and_difference(components[:, grid.in_parent]):
-            values = grid.to_real(coefficients / np.prod(grid.shape))
-            slab = grid.to_slab(values.astype(np.finfo(precision).dtype, copy=False))
+        rows, dtype = components[:, grid.in_parent] / np.prod(grid.shape), np.finfo(precision).dtype
+
+        def on_slab(coefficients: Array) -> Array:
+            return grid.to_slab(grid.to_real(coefficients).astype(dtype, copy=False))
+
+        for slab in [np.array(list(map(on_slab, rows)))] if len(rows) == 4 else map(on_slab, sum_and_difference(rows)):
             self._slabs.append({precision: slab, SINGLE: slab.astype(np.float32, copy=False)})
 
     def apply(self, spin: int, orbitals: Orbitals, result: Orbitals, diagonal: Array | None = None) -> None:
         """Write (potential + diagonal) ψ. The diagonal in G is given on the whole columns of the transform."""
         slab, basis = self._slabs[spin][orbitals.precision], orbitals.basis
-        diagonal = 0 * basis.column_kinetic if diagonal is None else diagonal
-        basis.transform.apply(diagonal.astype(slab.dtype), slab, orbitals.coefficients, result.coefficients)
+        diagonal = (0 * basis.column_kinetic if diagonal is None else diagonal).astype(slab.dtype)
+        basis.transform.apply(diagonal, slab, orbitals.scalars.coefficients, result.scalars.coefficients)
 
     @timed("local potential")
     def matrix(self, spin: int, basis: Basis, centre: Array, size: int) -> Array:

@@ -28,7 +28,9 @@ class Overlap:
     def add_derivatives(self, left: Orbitals, right: Orbitals, forces: Array, stress: Array | None) -> None:
         """Add this rank's part of the forces and the stress of an energy with dE = 2 Re Σ ⟨left|dS|right⟩."""
         if self._projectors and self._charges:
-            self._projectors.add_derivatives(partial(_partners, left, right, list(self._charges)), forces, stress)
+            self._projectors.add_derivatives(
+                partial(_partners, left.scalars, right.scalars, list(self._charges)), forces, stress
+            )
 
 
 def _partners(left: Orbitals, right: Orbitals, charges: list[Array], _: list[Site], block: Orbitals) -> Orbitals:
@@ -51,7 +53,7 @@ class SeparableWithOverlap(Separable):
         overlapped[:] = orbitals
         blocks = self.projectors.functions(orbitals.precision)
         for coupling, charges, block in zip(self.couplings, self.charges, blocks, strict=True):
-            projections = block.inner(orbitals)
-            block.combine(coupled(charges, projections), overlapped, add=True)
+            projections = block.inner(orbitals.scalars)
+            block.combine(coupled(charges, projections), overlapped.scalars, add=True)
             if result is not None:
-                block.combine(coupled(coupling, projections), result, add=True)
+                block.combine(coupled(coupling, projections), result.scalars, add=True)

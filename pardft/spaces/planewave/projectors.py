@@ -11,7 +11,10 @@ from pardft.timing import timed
 
 
 class Projectors(ABC):
-    """Functions β in the basis of a k-point. They come a block at a time, so that they need not all be in memory."""
+    """Functions β in the basis of a k-point. They come a block at a time, so that they need not all be in memory.
+
+    Functions of space alone meet each component of a spinor, so that projections have two columns for each band.
+    """
 
     @abstractmethod
     def functions(self, precision: np.dtype) -> Iterator[Orbitals]:
@@ -19,14 +22,14 @@ class Projectors(ABC):
 
     def project(self, orbitals: Orbitals) -> Array:
         """⟨β|ψ⟩ (functions, bands). Collective over the pool."""
-        projections = [block.inner(orbitals) for block in self.functions(orbitals.precision)]
-        return np.concatenate(projections) if projections else np.zeros((0, len(orbitals)))
+        projections = [block.inner(orbitals.like(block)) for block in self.functions(orbitals.precision)]
+        return np.concatenate(projections) if projections else np.zeros((0, len(orbitals.scalars)))
 
     def expand(self, amplitudes: Array, result: Orbitals) -> None:
         """Add Σ |β⟩ amplitudes to the result, for amplitudes (functions, bands)."""
         first = 0
         for block in self.functions(result.precision):
-            block.combine(amplitudes[first : first + len(block)], result, add=True)
+            block.combine(amplitudes[first : first + len(block)], result.like(block), add=True)
             first += len(block)
 
 
@@ -57,8 +60,18 @@ class StoredProjectors(Projectors):
             yield self._copies[precision]
 
 
+def spin_in_rows(projections: Array) -> Array:
+    """From (..., functions, 2 bands) to (..., 2 functions, bands)."""
+    *others, functions, columns = projections.shape
+    return projections.reshape(*others, functions, columns // 2, 2).mT.reshape(*others, 2 * functions, columns // 2)
+
+
 def coupled(matrix: Array, projections: Array) -> Array:
-    """D ⟨β|ψ⟩, in the precision of the projections."""
+    """D ⟨β|ψ⟩, in the precision of the projections (..., functions, columns). A D twice as large acts on spin too."""
+    *others, functions, columns = projections.shape
+    if len(matrix) > functions:
+        rows = coupled(matrix, spin_in_rows(projections))
+        return rows.reshape(*others, functions, 2, columns // 2).mT.reshape(projections.shape)
     if np.iscomplexobj(matrix):
         return matrix.astype(projections.dtype, copy=False) @ projections
     rows = as_real(np.ascontiguousarray(projections))
@@ -76,4 +89,4 @@ class Separable:
     def __call__(self, orbitals: Orbitals, result: Orbitals) -> None:
         """Add its action on the orbitals to the result."""
         for matrix, block in zip(self.couplings, self.projectors.functions(orbitals.precision), strict=False):
-            block.combine(coupled(matrix, block.inner(orbitals)), result, add=True)
+            block.combine(coupled(matrix, block.inner(orbitals.like(block))), result.like(block), add=True)

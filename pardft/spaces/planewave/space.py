@@ -12,7 +12,7 @@ from pardft.crystal.symmetry import Symmetry
 from pardft.fields.field import Field
 from pardft.fields.grid import Grid
 from pardft.fields.symmetrize import Symmetrizer
-from pardft.model.spin import Spin, sum_and_difference
+from pardft.model.spin import NONCOLLINEAR, Spin, sum_and_difference
 from pardft.spaces.planewave.basis import Basis
 from pardft.spaces.planewave.inversion import paired
 from pardft.spaces.planewave.orbitals import Channel, Orbitals
@@ -51,13 +51,24 @@ class PlaneWaves:
         self.grid, self.cutoff, self.symmetry, self.spin, self.ranks = grid, cutoff, symmetry, spin, grid.ranks
         self.smooth = grid.coarse(2 * np.sqrt(2 * cutoff))
         self._symmetrize = Symmetrizer(grid, symmetry)
+        self._symmetrize_vector = Symmetrizer(grid, symmetry, axial=True) if spin is NONCOLLINEAR else None
         self._sample(kpoints)
 
     def _sample(self, kpoints: KPoints) -> None:
         self.kpoints = kpoints
         channels = deal_channels(len(kpoints), self.spin.channels, self.ranks.layout.k, self.ranks.pool_index)
-        at_k = {k: self.basis_at(kpoints.points[k], kpoints.is_gamma) for k in {channel.k for channel in channels}}
+        at_k = {k: self.basis_at(kpoints.points[k], self.is_real) for k in {channel.k for channel in channels}}
         self.bases = {channel: at_k[channel.k] for channel in channels}
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the orbitals are."""
+        return self.kpoints.is_gamma and not self.spin.has_spinors
+
+    @property
+    def centre_of_inversion(self) -> Array | None:
+        """About which orbitals may have real coefficients; spinors do not."""
+        return None if self.spin.has_spinors else self.symmetry.centre_of_inversion
 
     def sampled_at(self, kpoints: KPoints) -> "PlaneWaves":
         space = copy(self)
@@ -74,14 +85,17 @@ class PlaneWaves:
         return space
 
     def basis_at(self, k: Array, real: bool = False) -> Basis:
-        return Basis(self.smooth, k, self.cutoff, real)
+        return Basis(self.smooth, k, self.cutoff, real, self.spin.components)
 
     def whole_zone(self) -> WholeZone:
         return WholeZone(self.smooth, self.cutoff, self.kpoints.points, self.symmetry)
 
     def symmetric(self, field: Field) -> Field:
         """The symmetric part of a field on `grid`. Collective."""
-        return Field(self.grid, np.array([self._symmetrize(row) for row in field.coefficients]))
+        rows = field.coefficients
+        if self._symmetrize_vector and len(rows) == 4:
+            return Field(self.grid, np.vstack([self._symmetrize(rows[:1]), self._symmetrize_vector(rows[1:])]))
+        return Field(self.grid, np.vstack([self._symmetrize(row[None]) for row in rows]))
 
     def collect(self, values: Mapping[Channel, Array], bands: int) -> Array:
         """Every pool's values as one array (spins, k-points, bands) on every rank."""
@@ -100,11 +114,13 @@ class PlaneWaves:
         """Σ weight |ψ|², symmetrised, for each set of weights (sets, spins, k-points, bands). Collective.
 
         With `of`, the squares are those of the functions that it makes of each ψ, such as its derivatives.
+        Only the first set gets a non-collinear magnetisation.
         """
-        grid, centre = self.smooth, self.symmetry.centre_of_inversion
-        sets = np.zeros((len(weights), self.spin.channels, len(self.grid)), complex)
+        grid, centre = self.smooth, self.centre_of_inversion
+        more = 3 * (self.spin is NONCOLLINEAR)
+        sets = np.zeros((len(weights) + more, self.spin.channels, len(self.grid)), complex)
         for spin in range(self.spin.channels):
-            slabs = np.zeros((len(weights), grid.slab_planes[self.ranks.g.rank], *grid.local_shape[1:]))
+            slabs = np.zeros((len(sets), grid.slab_planes[self.ranks.g.rank], *grid.local_shape[1:]))
             for channel, block in orbitals.items():
                 if channel.spin == spin:
                     count = _occupied_count(weights[:, spin, channel.k])
@@ -112,7 +128,9 @@ class PlaneWaves:
                     if centre is not None and not of:
                         filled, own = paired(filled, own, centre)
                     for part in of(filled) if of else [filled]:
-                        part.add_density(own, slabs)
+                        part.add_density(own, slabs, with_magnetization=more > 0)
             for coefficients, slab in zip(sets[:, spin], slabs, strict=True):
                 coefficients[grid.in_parent] = grid.to_fourier(grid.sum_slabs(slab))
-        return [self.symmetric(Field(self.grid, sum_and_difference(by_spin))) for by_spin in sets]
+        fields = [sum_and_difference(by_spin) for by_spin in sets[: len(weights)]]
+        fields[0] = np.vstack([fields[0], *sets[len(weights) :]])
+        return [self.symmetric(Field(self.grid, rows)) for rows in fields]

@@ -44,21 +44,25 @@ class Transform:
         self._column_counts = grid.slab_planes * widths[self.g.rank]
         self._plane_counts = planes * widths
 
-    def _my_bands(self, coefficients: Array) -> tuple[Array, slice]:
+    def _shares(self, bands: int, in_pairs: bool = False) -> Array:
+        """The bounds of each rank's bands. The components of a spinor stay together."""
+        return (1 + in_pairs) * even_bounds(bands // (1 + in_pairs), self.band.size)
+
+    def _my_bands(self, coefficients: Array, in_pairs: bool = False) -> tuple[Array, slice]:
         """Whole columns of this rank's share of the bands, and which those are."""
         if self.band.size == 1:
             return coefficients, slice(None)
-        bounds, sizes = even_bounds(len(coefficients), self.band.size), np.diff(self._band_bounds)
+        bounds, sizes = self._shares(len(coefficients), in_pairs), np.diff(self._band_bounds)
         count = np.diff(bounds)[self.band.rank]
         received = self.band.exchange(coefficients.ravel(), np.diff(bounds) * coefficients.shape[1], count * sizes)
         pieces = np.split(received, count * self._band_bounds[1:-1])
         whole = np.hstack([piece.reshape(count, size) for piece, size in zip(pieces, sizes, strict=True)])
         return whole, share(bounds, self.band.rank)
 
-    def _all_bands(self, mine: Array, out: Array) -> None:
+    def _all_bands(self, mine: Array, out: Array, in_pairs: bool = False) -> None:
         """The reverse of `_my_bands`."""
         outgoing = np.concatenate([piece.ravel() for piece in np.hsplit(mine, self._band_bounds[1:-1])])
-        incoming = np.diff(even_bounds(len(out), self.band.size)) * out.shape[1]
+        incoming = np.diff(self._shares(len(out), in_pairs)) * out.shape[1]
         self.band.exchange(outgoing, len(mine) * np.diff(self._band_bounds), incoming, out.reshape(-1))
 
     def _buffers(self, lanes: int, dtype: np.dtype) -> tuple[Array, Array]:
@@ -86,22 +90,26 @@ class Transform:
         """out = (diagonal in G + potential in r) ψ.
 
         `diagonal` covers `whole_columns`. `potential` is on this rank's slab, divided by the number of grid points.
+        If it has four components, neighbouring rows are those of a spinor.
         """
-        mine, _ = self._my_bands(coefficients)
+        mine, _ = self._my_bands(coefficients, in_pairs := potential.ndim == 4)
         result = out if self.band.size == 1 else np.empty_like(mine)
         for batch, columns, planes in self._on_planes(mine):
             kernels.multiply_planes(self.geometry, planes, potential)
             self.g.exchange(planes, self._plane_counts, self._column_counts, columns)
             kernels.from_columns(self.geometry, columns, diagonal, mine[batch], result[batch])
         if self.band.size > 1:
-            self._all_bands(result, out)
+            self._all_bands(result, out, in_pairs)
 
     @timed("orbital FFTs")
-    def add_density(self, coefficients: Array, weights: Array, slabs: Array) -> None:
-        """Add Σ weight |Σ c exp(iG·r)|² over this rank's bands to its slab, for each set of weights (sets, bands)."""
-        mine, bands = self._my_bands(coefficients)
+    def add_density(self, coefficients: Array, weights: Array, slabs: Array, crossed: bool = False) -> None:
+        """Add Σ weight |Σ c exp(iG·r)|² over this rank's bands to its slab, for each set of weights (sets, bands).
+
+        If `crossed`, the last two sets take the products of neighbouring rows, as the kernel says.
+        """
+        mine, bands = self._my_bands(coefficients, crossed)
         for batch, _, planes in self._on_planes(mine):
-            kernels.add_density(self.geometry, planes, weights[:, bands][:, batch], slabs)
+            kernels.add_density(self.geometry, planes, weights[:, bands][:, batch], slabs, crossed)
 
     def _batches_on_points(self, coefficients: Array) -> Iterator[tuple[slice, Array]]:
         geometry = self.geometry
@@ -118,7 +126,7 @@ class Transform:
     @timed("orbital FFTs")
     def from_points(self, batches: list[Array], factor: Array | None, out: Array) -> None:
         """The reverse of `to_points` times the number of grid points, after a product with a factor on the slab."""
-        count = np.diff(even_bounds(len(out), self.band.size))[self.band.rank]
+        count = np.diff(self._shares(len(out)))[self.band.rank]
         size = self.whole_columns.stop - self.whole_columns.start
         result, first = np.zeros((count, size), out.dtype), 0
         nothing = np.zeros(size, out.real.dtype)

@@ -67,7 +67,8 @@ def displaced_plan(plan: Plan, world: Comm, supercell: Structure, displacement: 
     keys = {
         "structure": structure,
         "structure.moments": None if model.moments is None else model.moments.tolist() * cells,
-        "spin": {"polarized": model.spin.is_magnetic},
+        "spin": {"polarized": model.spin.is_magnetic, "noncollinear": model.spinors, "orbit": model.spin_orbit},
+        "spin.hold_directions": model.held_moments,
         "spin.total_moment": None if model.total_moment is None else model.total_moment * cells,
         "charge": model.charge * cells,
         "occupations.bands": bands and bands * cells,
@@ -84,7 +85,7 @@ def differences_of(plan: Plan, sizes: tuple[int, ...]) -> Differences:
     freedom = Freedom(np.tile(plan.freedom.projectors, (prod(sizes), 1, 1)))
     symmetry = None
     if keys.enabled is not False:
-        kinds = np.zeros(len(supercell.species)) if moments is None else np.tile(moments, prod(sizes))
+        kinds = np.zeros(len(supercell.species)) if moments is None else np.concatenate([moments] * prod(sizes))
         allowed = partial(freedom.is_kept_by, supercell) if freedom.fixes_atoms else None
         symmetry = find_symmetry(supercell, kinds, keys.tolerance, allowed)
     return Differences(

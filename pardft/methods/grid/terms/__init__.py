@@ -10,6 +10,7 @@ TERMS = (
     "paw:OneCentreTerms",
     "exchange:ExactExchange",
     "hubbard:Hubbard",
+    "held:HeldMoments",
     "ewald:Ewald",
     "boundaries:OpenBoundaries",
     "dispersion:Dispersion",

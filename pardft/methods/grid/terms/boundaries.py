@@ -62,7 +62,7 @@ def truncated_coulomb(structure: Structure, vectors: Array) -> Array:
 
 class OpenBoundaries(Term):
     name = "open boundaries"
-    is_electrostatic = True
+    is_electrostatic = knows_spinors = True
 
     @classmethod
     def is_in(cls, model: Model) -> bool:

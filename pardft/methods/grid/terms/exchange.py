@@ -88,6 +88,10 @@ class ExactExchange(Term):
         return bool(model.functional.exact)
 
     @classmethod
+    def obstacle_to_spinors(cls, model: Model) -> str:
+        return "a hybrid"
+
+    @classmethod
     def obstacle_to_response(cls, model: Model) -> str:
         return "a hybrid"
 

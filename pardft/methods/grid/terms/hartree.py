@@ -11,6 +11,7 @@ from pardft.methods.grid.terms.term import Contribution, Electrons, Linearized, 
 
 class Hartree(Term):
     name = "hartree"
+    knows_spinors = True
     is_electrostatic = True
 
     def __init__(self, system: System) -> None:

@@ -10,13 +10,17 @@ from functools import partial
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.fields.density import Density, Part, Potential
+from pardft.crystal.structure import Structure
+from pardft.crystal.symmetry import Operation
+from pardft.fields.density import Density, Part, Potential, along, turned
 from pardft.fields.field import Field
 from pardft.linalg.vectors import DOUBLE
 from pardft.maths.harmonics import rotation_matrix
+from pardft.maths.pauli import TIME_REVERSAL, spin_components, spin_rotation, with_spin
 from pardft.methods.grid.system import System
 from pardft.methods.grid.terms.term import Contribution, DensityPart, Electrons, Operators, Term
 from pardft.model.model import Model
+from pardft.model.spin import sum_and_difference
 from pardft.spaces.planewave.basis import Basis
 from pardft.spaces.planewave.centred import Site
 from pardft.spaces.planewave.lowdin import AtomicOrbitals, atomic_shells
@@ -27,7 +31,10 @@ from pardft.timing import timed
 
 
 class HubbardOccupations(DensityPart):
-    """The electrons (spins, entries) of each spin, or of both if there is no spin, one shell's matrix after another."""
+    """The electrons (spins, entries) of each spin, or of both if there is no spin, one shell's matrix after another.
+
+    Spinors have one complex matrix for each shell, between its functions with spin.
+    """
 
     name = "matrices"
 
@@ -38,8 +45,9 @@ class HubbardOccupations(DensityPart):
         every = atomic_shells(structure, system.species)
         self.shells = [shell for shell in every if (structure.species[shell.atom], shell.label) in chosen.strengths]
         self._kinds = [(structure.species[shell.atom], shell.label) for shell in self.shells]
-        self.rows = np.concatenate([np.arange(shell.rows.start, shell.rows.stop) for shell in self.shells])
-        sizes = [2 * shell.l + 1 for shell in self.shells]
+        spins = system.model.spin.components
+        self.rows = np.concatenate([np.arange(spins * s.rows.start, spins * s.rows.stop) for s in self.shells])
+        self._sizes = sizes = [spins * (2 * shell.l + 1) for shell in self.shells]
         shell_of_row = np.repeat(np.arange(len(sizes)), sizes)
         self.entries = np.nonzero(shell_of_row[:, None] == shell_of_row)  # in the matrix between all chosen functions
         self.strengths = np.repeat([chosen.strengths[kind] for kind in self._kinds], np.square(sizes))
@@ -47,9 +55,9 @@ class HubbardOccupations(DensityPart):
         self._kept: dict[Basis, Orbitals | None] = dict.fromkeys(system.space.bases.values())
 
     def by_shell(self, matrices: Array) -> list[Array]:
-        """Views (spins, 2l + 1, 2l + 1)."""
+        """Views (spins, functions, functions)."""
         parts = np.split(matrices, self._ends[:-1], axis=1)
-        return [part.reshape(len(part), 2 * s.l + 1, -1) for part, s in zip(parts, self.shells, strict=True)]
+        return [part.reshape(len(part), size, size) for part, size in zip(parts, self._sizes, strict=True)]
 
     def as_matrix(self, entries: Array) -> Array:
         """Between all the chosen functions."""
@@ -73,50 +81,67 @@ class HubbardOccupations(DensityPart):
         return StoredProjectors(functions)
 
     def _zeros(self) -> Array:
-        return np.zeros((self.system.model.spin.channels, len(self.strengths)))
+        model = self.system.model
+        return np.zeros((model.spin.channels, len(self.strengths)), complex if model.spinors else float)
 
     def guess(self, density: Field) -> Array:
         """The free atoms' electrons, spread evenly; on an atom with a moment, one spin is filled first."""
-        matrices, moments = self._zeros(), self.system.model.moments
+        matrices, model = self._zeros(), self.system.model
         for shell, block in zip(self.shells, self.by_shell(matrices), strict=True):
-            each = shell.occupation / (2 * shell.l + 1)
-            by_spin = [each]
-            if moments is not None:
-                excess = np.sign(moments[shell.atom]) * (min(each, 1) - each / 2)
-                by_spin = [each / 2 + excess, each / 2 - excess]
-            block[:] = np.multiply.outer(by_spin, np.eye(2 * shell.l + 1))
+            each, moment = shell.occupation / (2 * shell.l + 1), model.polarizations[:, shell.atom]
+            excess = moment / (np.linalg.norm(moment) or 1) * (2 * min(each, 1) - each)
+            components = np.multiply.outer([each, *excess], np.eye(2 * shell.l + 1))
+            block[:] = with_spin(components) / 2 if model.spinors else sum_and_difference(components) / len(block)
         return matrices
 
     @timed("hubbard")
     def measure(self, orbitals: Mapping[Channel, Orbitals], weights: Array) -> Array:
         ranks, matrices = self.system.space.ranks, self._zeros()
-        if not self.system.space.symmetry.has_time_reversal:
-            raise NotImplementedError("without time reversal, the occupations of Hubbard shells are complex")
         for channel, (block, own_weights) in occupied(orbitals, weights).items():
             projections = self.projectors(block.basis).project(block.astype(DOUBLE))
-            # -k adds the complex conjugate.
-            matrices[channel.spin] += ((projections * own_weights) @ projections.conj().T).real[self.entries]
+            entries = ((projections * own_weights) @ projections.conj().T)[self.entries]
+            # Without spinors, -k adds the complex conjugate.
+            matrices[channel.spin] += entries if self.system.model.spinors else entries.real
         return ranks.world.broadcast(self.symmetric(ranks.k.sum(matrices)))
 
     def symmetric(self, part: Part) -> Array:
-        structure, matrices = self.system.model.structure, np.array(part)
+        structure, symmetry, matrices = self.system.model.structure, self.system.space.symmetry, np.array(part)
         blocks = self.by_shell(matrices)
         for kind in dict.fromkeys(self._kinds):
             alike = {self.shells[i].atom: blocks[i] for i, own in enumerate(self._kinds) if own == kind}
-            table = np.zeros((len(structure.species), *next(iter(alike.values())).shape))
+            table = np.zeros((len(structure.species), *next(iter(alike.values())).shape), matrices.dtype)
             table[list(alike)] = list(alike.values())
-            table = self.system.space.symmetry.average_on_atoms(structure, table, partial(_rotated, table))
+            if self.system.model.spinors:
+                table = symmetry.average_with_spin(structure, partial(_turned_with_spin, table, structure))
+            else:
+                table = symmetry.average_on_atoms(structure, table, partial(_rotated, table))
             for atom, block in alike.items():
                 block[:] = table[atom]
         return matrices
 
+    def turned(self, collinear: Part, axis: Array) -> Array | None:
+        rows, matrices = sum_and_difference(np.asarray(collinear)), self._zeros()
+        if 4 * rows.shape[1] != matrices.shape[1]:
+            return None
+        pieces = np.split(turned(rows, axis), self._ends[:-1] // 4, axis=1)
+        for block, piece, size in zip(self.by_shell(matrices), pieces, self._sizes, strict=True):
+            block[:] = with_spin(piece.reshape(-1, size // 2, size // 2)) / 2
+        return matrices
+
+    def along(self, part: Part, axis: Array) -> Array:
+        components = np.hstack(
+            [spin_components(block[0]).real.reshape(4, -1) for block in self.by_shell(np.asarray(part))]
+        )
+        return sum_and_difference(along(components, axis)) / 2
+
     def metric(self) -> Array:
         """The quadratic part of the energy."""
-        return self._zeros() + self.strengths / (2 * self.system.model.spin.band_capacity)
+        return self._zeros().real + self.strengths / (2 * self.system.model.spin.band_capacity)
 
 
 class Hubbard(Term):
     name = "hubbard"
+    knows_spinors = True
 
     @classmethod
     def is_in(cls, model: Model) -> bool:
@@ -133,7 +158,7 @@ class Hubbard(Term):
     def potential(self, density: Density) -> tuple[float, Potential]:
         electrons, strengths = density.matrices(HubbardOccupations.name), self.occupations.strengths
         n, identity = electrons / self.system.model.spin.band_capacity, np.equal(*self.occupations.entries)
-        energy = np.sum(strengths * (identity - n) * electrons) / 2
+        energy = np.vdot(strengths * (identity - n), electrons).real / 2
         return energy, Potential(
             Field.zero(self.system.grid), {HubbardOccupations.name: strengths * (identity / 2 - n)}
         )
@@ -171,13 +196,30 @@ class Hubbard(Term):
             partners.add(of_overlap)
             overlap.add_derivatives(atomic.functions, partners, forces, wanted)
             partners.add(of_overlap)
-            atomic.centred.add_derivatives(partial(_next_rows, [overlap(partners)]), forces, wanted)
+            atomic.centred.add_derivatives(
+                partial(_next_rows, [_of_scalar_functions(overlap(partners))]), forces, wanted
+            )
         return Contribution(energy, world.sum(forces), world.sum(stress))
 
 
 def _rotated(table: Array, rotation: Array) -> Array:
     matrix = rotation_matrix(table.shape[-1] // 2, rotation)
     return matrix @ table @ matrix.T
+
+
+def _turned_with_spin(table: Array, structure: Structure, operation: Operation) -> Array:
+    rotation = operation.cartesian(structure)
+    spins = spin_rotation(rotation) @ (TIME_REVERSAL if operation.reverses_time else np.eye(2))
+    matrix = np.kron(rotation_matrix(table.shape[-1] // 4, rotation), spins)
+    return matrix @ (table.conj() if operation.reverses_time else table) @ matrix.conj().T
+
+
+def _of_scalar_functions(partners: Orbitals) -> Orbitals:
+    """From the partners of each function with spin up and with spin down, if they are spinors."""
+    if partners.basis.components == 1:
+        return partners
+    rows = partners.scalars.coefficients
+    return Orbitals(partners.basis.scalar, rows[::4] + rows[3::4])
 
 
 def _next_rows(left: list[Orbitals], sites: list[Site], block: Orbitals) -> Orbitals:

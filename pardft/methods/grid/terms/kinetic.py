@@ -10,6 +10,7 @@ from pardft.methods.grid.terms.term import Contribution, Diagonal, Electrons, Li
 
 class Kinetic(Term):
     name = "kinetic"
+    knows_spinors = True
 
     def __init__(self, system: System) -> None:
         self.grid = system.grid

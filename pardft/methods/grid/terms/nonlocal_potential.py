@@ -16,13 +16,14 @@ from pardft.spaces.planewave.basis import Basis
 from pardft.spaces.planewave.centred import Site
 from pardft.spaces.planewave.displacements import Coupling
 from pardft.spaces.planewave.orbitals import Orbitals
-from pardft.spaces.planewave.projectors import Separable
+from pardft.spaces.planewave.projectors import Separable, coupled
 
 Couplings = Callable[[int, Array], Coupling]  # for a spin, and the levels of the bands
 
 
 class NonlocalPseudopotential(Term):
     name = "nonlocal"
+    knows_spinors = True
 
     @classmethod
     def is_in(cls, model: Model) -> bool:
@@ -33,11 +34,12 @@ class NonlocalPseudopotential(Term):
         self._curvature: tuple[Electrons, Array] | None = None
 
     def prepare(self, potential: Potential, precision: np.dtype) -> Operators:
-        couplings = self.system.block_matrices(lambda label, _: self.system.species[label].coupling)
+        couplings = self.system.block_matrices(lambda label, _: self.system.bare_coupling(label))
         return lambda basis, spin: Separable(self.system.projectors(basis), couplings)
 
     def _bare(self, sites: list[Site], projections: Array) -> Array:
-        return np.concatenate([self.system.species[site.species].coupling @ projections[site.rows] for site in sites])
+        bare = self.system.bare_coupling
+        return np.concatenate([coupled(bare(site.species), projections[site.rows]) for site in sites])
 
     def _couplings(self, electrons: Electrons) -> Couplings:
         """The D with which moving the projectors changes the energy."""
@@ -56,9 +58,11 @@ class NonlocalPseudopotential(Term):
             return orbitals.combine((couple(sites, projections).conj() * weights).T, out=block)
 
         for channel, (orbitals, weights) in electrons.occupied.items():
-            couple = couplings(channel.spin, electrons.levels[channel][: len(orbitals)])
+            couple = couplings(channel.spin, orbitals.for_scalars(electrons.levels[channel][: len(orbitals)]))
             self.system.projectors(orbitals.basis).add_derivatives(
-                partial(partners, orbitals, weights, couple), forces, stress if electrons.needs_stress else None
+                partial(partners, orbitals.scalars, orbitals.for_scalars(weights), couple),
+                forces,
+                stress if electrons.needs_stress else None,
             )
         return Contribution(*map(self.system.grid.comm.sum, (sum(energies), forces, stress)))
 

@@ -13,7 +13,6 @@ from pardft.methods.grid.density_matrices import DensityMatrices
 from pardft.methods.grid.system import System
 from pardft.methods.grid.terms.term import Contribution, Electrons, Linearized, Term
 from pardft.model.model import Model
-from pardft.model.spin import sum_and_difference
 from pardft.pseudo.onecentre import OneCentre
 from pardft.timing import timed
 
@@ -23,6 +22,7 @@ _one_centre = lru_cache(maxsize=16)(OneCentre)  # for all geometries of a task
 
 class OneCentreTerms(Term):
     name = "one-centre"
+    knows_spinors = True
 
     @classmethod
     def is_in(cls, model: Model) -> bool:
@@ -36,17 +36,15 @@ class OneCentreTerms(Term):
     @timed("one-centre terms")
     def _evaluate(self, matrices: Array) -> tuple[Array, Array]:
         """The energies of several sets of matrices (sets, components, entries), and their derivatives. Collective."""
-        world, spins = self.system.space.ranks.world, matrices.shape[1]
-        by_spin = sum_and_difference(matrices.swapaxes(0, 1)) / spins
-        energies, derivatives = np.zeros(len(matrices)), np.zeros(by_spin.shape)
-        inputs, outputs = self.matrices.by_species(by_spin), self.matrices.by_species(derivatives)
-        spheres = [(label, i, j) for label in self.species for i, j in np.ndindex(inputs[label].shape[1:3])]
+        world, energies, derivatives = self.system.space.ranks.world, np.zeros(len(matrices)), np.zeros(matrices.shape)
+        inputs, outputs = self.matrices.by_species(matrices), self.matrices.by_species(derivatives)
+        spheres = [(label, i, j) for label in self.species for i, j in np.ndindex(inputs[label].shape[:3:2])]
         # Where there are more ranks than spheres, each takes some directions of one.
         parts = min(max(1, world.size // len(spheres)), *(each.directions for each in self.species.values()))
         for (label, number, atom), part in list(product(spheres, range(parts)))[world.rank :: world.size]:
-            energy, outputs[label][:, number, atom] = self.species[label](inputs[label][:, number, atom], part, parts)
+            energy, outputs[label][number, :, atom] = self.species[label](inputs[label][number, :, atom], part, parts)
             energies[number] += energy
-        return world.sum(energies), sum_and_difference(world.sum(derivatives)).swapaxes(0, 1) / spins
+        return world.sum(energies), world.sum(derivatives)
 
     def potential(self, density: Density) -> tuple[float, Potential]:
         (energy,), (derivatives,) = self._evaluate(density.matrices(DensityMatrices.name)[None])

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.fields.density import Density, Part, Potential
+from pardft.fields.density import Density, Part, Potential, along, turned
 from pardft.fields.field import Field
 from pardft.fields.waves import Waves
 from pardft.methods.grid.system import System
@@ -93,12 +93,21 @@ class DensityPart(ABC):
     def metric(self) -> Part:
         """The weights of its |residual|² in the estimate of the energy's error."""
 
+    def turned(self, collinear: Part, axis: Array) -> Part | None:
+        """For spinors: the part of a run without them, with its moments along an axis. None if it does not fit."""
+        return turned(collinear, axis)
+
+    def along(self, part: Part, axis: Array) -> Part:
+        """The reverse of `turned`, which drops what lies across the axis."""
+        return along(part, axis)
+
 
 class Term(ABC):
     """A term acts on orbitals through a local potential, which all terms share one FFT for, or through operators."""
 
     name: ClassVar[str]
     is_electrostatic: ClassVar[bool] = False  # whether its local potential is part of the electrostatic one
+    knows_spinors: ClassVar[bool] = False
     parts: Sequence[DensityPart] = ()
 
     @classmethod
@@ -117,6 +126,10 @@ class Term(ABC):
         """The density of the orbitals, with any charge that the term adds to it. Collective over all ranks."""
         return density
 
+    def steer(self, given: Density, output: Density) -> Density:
+        """The output of an iteration, with any part that depends on its input too. Collective over all ranks."""
+        return output
+
     def prepare(self, potential: Potential, precision: np.dtype) -> Operators | None:
         """What the term adds to H besides a local potential. Collective over all ranks, once for each Hamiltonian.
 
@@ -127,6 +140,11 @@ class Term(ABC):
     @abstractmethod
     def contribution(self, electrons: Electrons) -> Contribution:
         """The whole energy of the term, with forces and stress. Collective over all ranks."""
+
+    @classmethod
+    def obstacle_to_spinors(cls, model: Model) -> str | None:
+        """What keeps spinors from this term, as a message would name it."""
+        return None if cls.knows_spinors else f"the term {cls.name}"
 
     @classmethod
     def obstacle_to_response(cls, model: Model) -> str | None:
@@ -141,6 +159,7 @@ class Term(ABC):
 class IonicTerm(Term):
     """One that does not depend on the electrons, and so has no part in their response to a field."""
 
+    knows_spinors = True
     result: Contribution
 
     def potential(self, density: Density) -> tuple[float, None]:

@@ -22,6 +22,7 @@ from pardft.model.model import Model
 from pardft.model.spin import sum_and_difference
 from pardft.spaces.planewave.centred import Site
 from pardft.spaces.planewave.overlap import SeparableWithOverlap
+from pardft.spaces.planewave.projectors import coupled
 
 
 class Charges:
@@ -68,11 +69,12 @@ class UltrasoftPseudopotential(NonlocalPseudopotential):
         added = self.charges.integrals(potential.field.coefficients)
         if DensityMatrices.name in potential.parts:
             added += potential.matrices(DensityMatrices.name)
-        spins = system.model.spin.channels
-        matrices = [np.array([system.species[label].coupling] * spins) for label in system.model.structure.species]
-        for label, table in self.matrices.by_species(sum_and_difference(added)).items():
+        spin = system.model.spin
+        matrices = [np.array([system.bare_coupling(label)] * spin.channels) for label in system.model.structure.species]
+        for label, table in self.matrices.by_species(added).items():
+            as_it_acts = system.species[label].for_spinors if spin.has_spinors else sum_and_difference
             for place, atom in enumerate(self.matrices.atoms[label]):
-                matrices[atom] += table[:, place]
+                matrices[atom] += as_it_acts(table[:, place])
         return matrices
 
     def prepare(self, potential: Potential, precision: np.dtype) -> Operators:
@@ -88,12 +90,12 @@ class UltrasoftPseudopotential(NonlocalPseudopotential):
 
     def _couplings(self, electrons: Electrons) -> Couplings:
         """D - εq: as the projectors move, the orbitals must stay orthonormal."""
-        matrices, species = self.screened(electrons.potential), self.system.species
+        matrices, charges = self.screened(electrons.potential), self.system.atomic_charges
 
         def couple(spin: int, levels: Array, sites: list[Site], projections: Array) -> Array:
             own = ((site, projections[site.rows]) for site in sites)
             return np.concatenate(
-                [matrices[s.atom][spin] @ p - species[s.species].overlap @ p * levels for s, p in own]
+                [coupled(matrices[s.atom][spin], p) - coupled(charges[s.species], p) * levels for s, p in own]
             )
 
         return lambda spin, levels: partial(couple, spin, levels)

@@ -3,6 +3,9 @@
 The potential is the exact derivative of the sum on the grid (White and Bird, Phys. Rev. B 50, 4954 (1994)).
 The core correction is that of Louie, Froyen and Cohen, Phys. Rev. B 26, 1738 (1982). The derivative by the
 kinetic-energy density τ = ½ Σ f |∇ψ|² acts on orbitals as -½ ∇·v_τ∇.
+
+A non-collinear magnetisation enters through its length. As in pw.x, that has a sign if the starting moments have a
+common axis, so that a collinear magnet has no kinks and the same energy however it is turned.
 """
 
 from collections.abc import Mapping
@@ -16,6 +19,7 @@ from pardft.fields.field import Field
 from pardft.fields.superposition import Spherical, Superposition
 from pardft.fields.waves import Waves
 from pardft.linalg.vectors import DOUBLE
+from pardft.maths.pauli import ZXY
 from pardft.methods.grid.system import System
 from pardft.methods.grid.terms.term import Contribution, DensityPart, Electrons, Linearized, Operators, Term
 from pardft.model.model import Model
@@ -28,6 +32,7 @@ from pardft.timing import timed
 from pardft.xc.functional import DENSITY_FLOOR
 from pardft.xc.gas import model_kinetic_density
 from pardft.xc.gradients import fluxes, gradient_products
+from pardft.xc.pointwise import local_frame
 
 _META_FLOOR = 1e-7  # below it, τ and n are too noisy for their ratios to mean anything
 _KINETIC_WEIGHT = 0.03  # 1/hartree², of a residual of τ against one of the magnetisation
@@ -85,7 +90,7 @@ class ExchangeCorrelation(Term):
 
     def __init__(self, system: System) -> None:
         self.grid, self.smooth, self.functional = system.grid, system.space.smooth, system.model.functional
-        self._may_be_negative = system.model.is_augmented
+        self._may_be_negative, self._axis = system.model.is_augmented, system.model.magnetic_axis
         with_core = {label: f for label, f in system.species.items() if f.pseudo.core_density is not None}
         self.cores = Superposition(self.grid, {label: Spherical.of(f.core) for label, f in with_core.items()})
         self.core = Density(self.cores.field())
@@ -98,6 +103,18 @@ class ExchangeCorrelation(Term):
     @timed("exchange-correlation")
     def _evaluate(self, total: Density) -> tuple[float, Potential, Array]:
         """The energy, the potential, and this rank's part of ∫ Σ_spins ∂e/∂∇n ⊗ ∇n."""
+        grid, (charge, *magnetization) = self.grid, total.field.coefficients
+        if len(magnetization) < 3:
+            return self._collinear(total)
+        lengths, directions = local_frame(np.array([grid.to_real(row) for row in magnetization]))
+        signs = 1 if self._axis is None else np.copysign(1, np.tensordot(self._axis[ZXY], directions, 1))
+        local = Field(grid, np.array([charge, grid.to_fourier(signs * lengths)]))
+        energy, potential, tensor = self._collinear(Density(local))
+        scalar, strength = potential.field.coefficients
+        vector = [grid.to_fourier(row) for row in directions * (signs * grid.to_real(strength))]
+        return energy, Potential(Field(grid, np.array([scalar, *vector]))), tensor
+
+    def _collinear(self, total: Density) -> tuple[float, Potential, Array]:
         grid, spins, meta = self.grid, len(total.field.coefficients), self.functional.uses_kinetic
         kinetic = total.field_part(KineticDensity.name) if meta else None
         variables, gradients = _variables(total.field, self.functional.uses_gradient, kinetic)
@@ -130,6 +147,10 @@ class ExchangeCorrelation(Term):
                 result.add(multiplier.times(spin, slope).times(-1j * component))
 
         return lambda basis, spin: partial(act, spin)
+
+    @classmethod
+    def obstacle_to_spinors(cls, model: Model) -> str | None:
+        return "a meta-GGA in a magnet" if model.functional.uses_kinetic and model.spin.is_magnetic else None
 
     @classmethod
     def obstacle_to_response(cls, model: Model) -> str | None:
@@ -178,7 +199,8 @@ class ExchangeCorrelation(Term):
     def _kinetic_tensor(self, by_tau: Field, electrons: Electrons) -> Array:
         """This rank's part of Σ f ∫ v_τ ∇ψ* ⊗ ∇ψ."""
         multiplier, tensor = Multiplier(self.smooth, by_tau.coefficients, DOUBLE), np.zeros((3, 3))
-        for channel, (orbitals, weights) in electrons.occupied.items():
+        for channel, (block, of_bands) in electrons.occupied.items():
+            orbitals, weights = block.scalars, block.for_scalars(of_bands)
             for axis, slope in enumerate(orbitals.gradient()):
                 products = weights @ (multiplier.times(channel.spin, slope).coefficients.conj() * orbitals.coefficients)
                 tensor[axis] -= orbitals.basis.vectors @ products.imag

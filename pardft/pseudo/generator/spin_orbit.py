@@ -1,0 +1,75 @@
+"""Spin-orbit coupling for a scalar-relativistic potential: a D for each j, with which it scatters as Dirac's atom does.
+
+The projectors stay the same, so the coupling costs no more of them, and a scalar ground state is a start for it. This
+is not first-order perturbation theory, which would miss how much a heavy atom's p states differ with j.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag, eigh
+from scipy.optimize import brentq
+
+from pardft.arrays import Array
+from pardft.atom.radial import RadialEquation
+from pardft.pseudo.generator.checks import Sphere, matching_point
+from pardft.pseudo.generator.construct import Construction, SeparableForm
+
+# Energies in hartree at which the scattering is fitted, with their weights, and the weight of a bound level.
+_SAMPLES, _BOUND = {-0.4: 1.0, -0.1: 1.0, 0.2: 1.0, 0.5: 0.5, 1.0: 0.1}, 20.0
+_RESTRAINT = 3e-4  # the weight of the size of what is added to D, which settles what those leave open
+_STEPS = 8
+
+
+def _fitted(made: Construction, l: int, kappa: int, form: SeparableForm) -> Array:
+    """What is added to the D of one l, for one j.
+
+    Each sample's logarithmic derivative is a boundary condition, under which its energy is a level of the sphere.
+    That level is to move as it does in the true atom, from the scalar-relativistic equation to Dirac's.
+    """
+    atom, index = made.atom, matching_point(made)
+    scalar, dirac = atom.equation(l), RadialEquation(atom.mesh, atom.potential[0], l, kappa=kappa)
+    valence = [wave for level, wave in atom.waves.items() if level.shell.l == l and level.shell in made.recipe.valence]
+    samples = _SAMPLES | {wave.energy: _BOUND for wave in valence}
+    sphere = Sphere(atom.mesh, l, index)
+    (hamiltonian, overlap), beta = sphere.matrices(made.screened, form), sphere.in_its_basis(form.projectors)
+    problems = []
+    for energy in samples:
+        phase = scalar.phase(energy, index)
+        moved = brentq(lambda e, phase=phase: dirac.phase(e, index) - phase, energy - 3, energy + 3, xtol=1e-10)
+        bounded = hamiltonian + sphere.boundary(phase)
+        levels = eigh(bounded, overlap, eigvals_only=True)
+        place = np.abs(levels - energy).argmin()
+        problems.append((bounded, place, levels[place] + moved - energy))
+
+    # The unknowns are taken between orthonormal projectors, where their size is an energy.
+    span, triangle = np.linalg.qr(beta.T)
+    upper = np.triu_indices(len(beta))
+
+    def symmetric(entries: Array) -> Array:
+        matrix = np.zeros((len(beta), len(beta)))
+        matrix[upper] = matrix.T[upper] = entries
+        return matrix
+
+    # Gauss and Newton's method, with the slopes of the levels from first-order perturbation theory.
+    weights, entries = np.array(list(samples.values())), np.zeros(len(upper[0]))
+    for _ in range(_STEPS):
+        added, misses, slopes = span @ symmetric(entries) @ span.T, [], []
+        for matrix, place, aim in problems:
+            levels, vectors = eigh(matrix + added, overlap)
+            projections = vectors[:, place] @ span
+            misses.append(aim - levels[place])
+            slopes.append((np.outer(projections, projections) * (2 - np.eye(len(beta))))[upper])
+        system = np.vstack([weights[:, None] * slopes, _RESTRAINT * np.eye(len(entries))])
+        entries += np.linalg.lstsq(system, np.concatenate([weights * misses, -_RESTRAINT * entries]))[0]
+    inverse = np.linalg.inv(triangle)
+    return inverse @ symmetric(entries) @ inverse.T
+
+
+def spin_orbit_coupling(made: Construction) -> Array:
+    """(2, projectors, projectors), for j = l - ½ and l + ½."""
+    forms = [(l, form) for l, form in enumerate(made.separable) if form]
+    return np.array(
+        [
+            block_diag(*(_fitted(made, l, kappa(l), form) if l else 0 * form.coupling for l, form in forms))
+            for kappa in (lambda l: l, lambda l: -l - 1)
+        ]
+    )
