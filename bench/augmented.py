@@ -13,13 +13,13 @@ WATER = "ibrav=1, A=5", "O 0 0 0\nH 0.16 0.01 0.12\nH -0.15 0 0.11", "gamma"
 SILICON = "ibrav=2, A=5.4", "Si 0 0 0\nSi 0.26 0.25 0.24", "automatic\n2 2 2 1 1 1"
 
 
-def against_pw_x(label, crystal, files, system, limit=1e-4):
+def against_pw_x(label, crystal, files, system, limit=1e-4, derivatives=True, threshold=1e-11):
     lattice, atoms, kpoints = crystal
-    species = "".join(f"{name} 1 {file}\n" for name, file in files.items())
+    species = "".join(f"{name} 1 '{file}'\n" for name, file in files.items())
     text = (
-        f"&control\n pseudo_dir='{DATASETS}/qe-tests', tprnfor=.true., tstress=.true.\n/\n"
+        f"&control\n pseudo_dir='{DATASETS}/qe-tests', tprnfor={derivatives}, tstress={derivatives}\n/\n"
         f"&system\n {lattice}, nat={len(atoms.splitlines())}, ntyp={len(files)}, {system}\n/\n"
-        f"&electrons\n conv_thr=1e-11\n/\n"
+        f"&electrons\n conv_thr={threshold}\n/\n"
         f"ATOMIC_SPECIES\n{species}ATOMIC_POSITIONS crystal\n{atoms}\nK_POINTS {kpoints}\n"
     )
     with tempfile.TemporaryDirectory() as folder:
@@ -27,6 +27,8 @@ def against_pw_x(label, crystal, files, system, limit=1e-4):
         theirs, ours = espresso_results(folder), run_pardft(2, Path(folder, "in"))[0]
     energy = (ours["free_energy"] - theirs["free_energy"]) / len(atoms.splitlines())
     yield f"{label}: {theirs['free_energy']:.6f} eV; an atom", energy, limit
+    if not derivatives:
+        return
     yield f"{label}: forces (eV/Å)", np.abs(ours["forces"] - theirs["forces"]).max(), 20 * limit
     yield f"{label}: stress (GPa)", GPA * np.abs(ours["stress"] - theirs["stress"]).max(), 500 * limit
 

@@ -36,7 +36,7 @@ def timed_run(words, allowed=(0,), **options):
     start = time.perf_counter()
     done = subprocess.run(words, env=ENVIRONMENT, capture_output=True, text=True, stdin=subprocess.DEVNULL, **options)
     if done.returncode not in allowed:
-        raise RuntimeError(f"{' '.join(words)} ended with {done.returncode}: {done.stderr or done.stdout[-1000:]}")
+        raise RuntimeError(f"{' '.join(words)} ended with {done.returncode}: {done.stdout[-1000:]}{done.stderr}")
     return done.stdout, time.perf_counter() - start
 
 

@@ -65,6 +65,42 @@ WATER = {
     "occupations": {"smearing": "none"},
     "xc": "lda",
 }
+BISMUTH = {  # in zincblende with aluminium: strong spin-orbit coupling, and no centre of inversion
+    "structure": {
+        "cell": [[0, 3.1, 3.1], [3.1, 0, 3.1], [3.1, 3.1, 0]],
+        "species": ["Al", "Bi"],
+        "fractional_positions": [[0, 0, 0], [0.26, 0.26, 0.26]],
+    },
+    "basis": {"cutoff": "3 Ha"},
+    "kpoints": {"grid": [2, 2, 2], "shift": [0.5, 0.5, 0.5]},
+    "spin": {"orbit": True},
+    "occupations": {"smearing": "none"},
+    "xc": "lda",
+}
+TRIANGLE = {  # of hydrogen atoms, with moments at 120°
+    "structure": {
+        "cell": [[5.4, 0, 0], [-2.7, 2.7 * 3**0.5, 0], [0, 0, 3.5]],
+        "species": ["H"] * 3,
+        "fractional_positions": [[0.22, 0, 0], [0, 0.22, 0], [-0.22, -0.22, 0]],
+        "moments": [[1, 0, 0], [-0.5, 0.75**0.5, 0], [-0.5, -(0.75**0.5), 0]],
+    },
+    "basis": {"cutoff": "4 Ha"},
+    "kpoints": {"grid": [1, 1, 1]},
+    "occupations": {"smearing": "none"},
+    "xc": "lda",
+}
+CHAIN = {  # a ferromagnetic metal of bismuth, whose moment prefers a direction
+    "structure": {
+        "cell": [[4.4, 0, 0], [0, 4.4, 0], [0, 0, 4.6]],
+        "species": ["Bi"],
+        "positions": [[0, 0, 0]],
+        "moments": [3],
+    },
+    "basis": {"cutoff": "3 Ha"},
+    "kpoints": {"grid": [1, 1, 3]},
+    "occupations": {"smearing": "gaussian", "width": 0.2},
+    "xc": "lda",
+}
 ALUMINIUM = {
     "structure": {"cell": [[0, 2, 2], [2, 0, 2], [2, 2, 0]], "species": ["Al"], "positions": [[0, 0, 0]]},
     "basis": {"cutoff": "6 Ha"},

@@ -14,7 +14,6 @@ from pardft.methods.grid.terms.hubbard import Hubbard
 from pardft.model.spin import NONCOLLINEAR, sum_and_difference
 from pardft.spaces.planewave.lowdin import atomic_shells
 from pardft.storage.records import Result
-from pardft.xc.pointwise import local_frame
 
 
 @dataclass
@@ -71,7 +70,8 @@ def _in_its_own_frame(matrix: Array, is_magnetic: bool) -> Array:
     charge, *vector = spin_components(matrix).real
     if not is_magnetic:
         return charge[None]
-    direction = local_frame(np.trace(vector, axis1=1, axis2=2))[1]
+    moment = np.trace(vector, axis1=1, axis2=2)
+    direction = moment / (np.linalg.norm(moment) or 1)
     return sum_and_difference(np.array([charge, np.tensordot(direction, vector, 1)])) / 2
 
 

@@ -9,6 +9,7 @@ from pardft.output.log import Log
 from pardft.units import EV, GPA
 
 _LARGEST_RIPPLE = 0.02  # 1/bohr³, which rivals the density in a bond; usual potentials at their cutoffs have 1e-4
+_VANISHED = 0.02  # of a starting moment
 _CLOSED_GAP = 0.1 * EV
 USUAL_STRESS_LIMIT = 10 * GPA  # of the error from the cutoff, where the stress is only printed
 
@@ -61,7 +62,8 @@ def warn_of_doubts(
         )
     if model.held_moments:
         assert model.moments is not None and found.moments is not None
-        if len(flipped := np.flatnonzero(np.vecdot(found.moments.of_atoms, model.moments) < 0)):
-            log.warn(f"the moment of atom {flipped[0] + 1} has gone through zero, and points against its direction")
+        kept = np.vecdot(found.moments.of_atoms, model.moments) - _VANISHED * np.vecdot(model.moments, model.moments)
+        if kept.min() < 0:
+            log.warn(f"the moment of atom {kept.argmin() + 1} has vanished or turned round, and so is not held")
     if is_surveyed and found.band_gap is not None:
         warn_of_a_closed_gap(log, found.band_gap)

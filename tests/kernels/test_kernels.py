@@ -10,6 +10,7 @@ from pardft.crystal.structure import Structure
 from pardft.fields import grid as grid_module
 from pardft.kernels import native, twins, zero_buffer
 from pardft.linalg.vectors import DOUBLE, SINGLE
+from pardft.maths.pauli import PAULI
 from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout, ProcessGrid
 from pardft.spaces.planewave import pairs, transform
@@ -71,6 +72,30 @@ def test_potential_and_density(kernels, shape, real, precision, bands):
     basis.transform.add_density(orbitals.coefficients, weights, density)
     expected = 1 + np.tensordot(weights, np.abs(values) ** 2, 1)
     assert np.abs(density - expected).max() < tolerance * expected.max()
+
+
+@pytest.mark.parametrize("shape", SHAPES[:4])
+@pytest.mark.parametrize(("precision", "bands"), [(SINGLE, 11), (DOUBLE, 5), (SINGLE, 1), (DOUBLE, 1)])
+def test_spinors_in_a_field_and_their_magnetization(kernels, shape, precision, bands):
+    basis = Basis(grid_of(shape), np.array([0.1, -0.2, 0.3]), 2.0, False, components=2)
+    spinors, (x, y, z) = Orbitals.random(basis, range(bands), precision), basis.miller
+    box = np.zeros((bands, 2, *shape[::-1]), complex)
+    box[..., z, y, x] = spinors.coefficients.reshape(bands, 2, -1)
+    values = np.fft.ifftn(box, axes=(2, 3, 4), norm="forward")
+    reals, tolerance = np.finfo(precision).dtype, 50 * np.finfo(precision).eps
+    potential, weights, result = noise((4, *shape[::-1]), reals), rng.random((2, bands)), spinors.empty_like()
+
+    basis.transform.apply(
+        0 * basis.kinetic.astype(reals), potential, spinors.scalars.coefficients, result.scalars.coefficients
+    )
+    products = np.einsum("azyx,ast,btzyx->bszyx", potential, PAULI, values)
+    expected = np.fft.fftn(products, axes=(2, 3, 4))[..., z, y, x].reshape(bands, -1)
+    assert np.abs(result.coefficients - expected).max() < tolerance * np.abs(expected).max()
+
+    density = np.zeros((5, *shape[::-1]))
+    spinors.add_density(weights * basis.structure.volume, density, with_magnetization=True)
+    first, second = np.einsum("wb,bszyx,ast,btzyx->wazyx", weights, values.conj(), PAULI, values, optimize=True).real
+    assert np.abs(density - [first[0], second[0], *first[1:]]).max() < tolerance * first.max()
 
 
 @pytest.mark.parametrize("shape", SHAPES)

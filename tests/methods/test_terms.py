@@ -64,6 +64,21 @@ ULTRASOFT = {"Li": augmented(PSEUDOS["Li"], False), "H": made_up_ion("H", 1, [0,
 PAW = {"Li": augmented(made_up_ion("Li", 3, [1, 0, 2, 0], True), True), "H": augmented(ULTRASOFT["H"], False)}
 
 
+def by_j(ion):
+    """Its projectors get j = l + ½ and l - ½ in turn."""
+    shells = tuple(replace(shell, j=abs(shell.l + 0.5 - i // 2 % 2)) for i, shell in enumerate(ion.projectors))
+    waves = ion.partial_waves and replace(ion.partial_waves, small=0.3 * ion.partial_waves.smooth * (ion.r < 1.6))
+    return replace(ion, projectors=shells, partial_waves=waves)
+
+
+def with_l_dot_s(ion):
+    return replace(ion, spin_orbit=np.array([-0.4 * ion.coupling, 0.3 * ion.coupling**2]))
+
+
+SPLIT = {"Li": by_j(augmented(made_up_ion("Li", 3, [1, 0, 1, 2], True), True)), "H": with_l_dot_s(PAW["H"])}
+VECTORS = {"spinors": True, "moments": np.array([[1, 0.5, 0], [0, 0, 0], [0.2, -1, 0.7]])}
+
+
 def contributions(case, ranks, positions=POSITIONS, strain=0.0, shift=0.0):
     """Each term for fixed coefficients; with `shift`, of orbitals moved along a fixed direction."""
     xc, spins, points, more = case
@@ -72,11 +87,10 @@ def contributions(case, ranks, positions=POSITIONS, strain=0.0, shift=0.0):
     extras = {"pseudos": PSEUDOS} | {
         name: value for name, value in more.items() if name not in ("periodic", "exchange")
     }
-    model = Model(structure, functional=functional(xc), moments=np.zeros(3) if spins == 2 else None, **extras)
+    model = Model(structure, functional=functional(xc), **({"moments": np.zeros(3) if spins == 2 else None} | extras))
+    symmetry = Symmetry.none(time_reversal=model.spin.density_components < 4)
     kpoints = KPoints(np.array(points), np.full(len(points), 1 / len(points)))
-    basis = Discretization(
-        3.1, 14.0, (12, 10, 12), Symmetry.none(), kpoints, BANDS, BANDS, exchange=more.get("exchange")
-    )
+    basis = Discretization(3.1, 14.0, (12, 10, 12), symmetry, kpoints, BANDS, BANDS, exchange=more.get("exchange"))
     deformed = replace(structure, cell=CELL @ deformation, positions=positions @ deformation)
     problem = KohnSham(System.of(model, basis, ranks).moved(deformed))
     weights = np.random.default_rng(4).uniform(0.3, 1, (spins, len(points), BANDS))
@@ -84,13 +98,16 @@ def contributions(case, ranks, positions=POSITIONS, strain=0.0, shift=0.0):
     for channel, basis in problem.space.bases.items():
         # Smooth, and the same under any strain.
         x, y, z = basis.miller.astype(float)
-        labels = np.arange(2 * BANDS)[:, None] + 7 * channel.spin + 1
+        labels = np.arange(2 * BANDS * basis.components)[:, None] + 7 * channel.spin + 1
         values = np.exp(1j * labels * (x + 0.7 * y**3 + 1.9 * z) - (x * x + y * y + z * z) / 3) / 3
         values *= 1 + 0.3 * np.cos(labels * (x * y + z * z))
+        values = Orbitals(basis.scalar, values).grouped(basis).coefficients
         orbitals[channel] = Orbitals(basis, values[:BANDS] + shift * values[BANDS:])
         directions[channel] = Orbitals(basis, values[BANDS:])
     (density,) = problem.densities(orbitals, weights[None])
-    fractions = weights * len(points) * spins / 2
+    if model.held_moments:
+        density.parts["holding_fields"][:] = POSITIONS / 9
+    fractions = weights * len(points) / model.spin.band_capacity
     levels = np.cos(7 * weights) * model.is_augmented
     potential = Hamiltonian(problem.space, problem.terms, density, DOUBLE).potential
     electrons = Electrons(density, occupied(orbitals, weights), fractions, levels, potential)
@@ -153,6 +170,10 @@ CASES = [
     ("lda", 1, GAMMA, {"pseudos": ULTRASOFT, "hubbard": HubbardShells({("Li", "2p"): 0.3}, False)}),
     ("pbe", 2, TWO_POINTS, {"pseudos": PAW, "hubbard": HubbardShells({("Li", "3d"): 0.3})}),
     ("pbesol", 1, GAMMA, {"pseudos": PAW, "periodic": (False,) * 3}),
+    ("pbe", 1, TWO_POINTS, {"pseudos": PSEUDOS | {"Li": with_l_dot_s(PSEUDOS["Li"])}, "held_moments": True} | VECTORS),
+    ("pbe", 1, GAMMA, {"pseudos": SPLIT, "hubbard": HubbardShells({("Li", "3d"): 0.3})} | VECTORS),
+    ("tpss", 1, GAMMA, {"pseudos": PSEUDOS | {"Li": by_j(PSEUDOS["Li"])}, "spinors": True}),
+    ("lda", 1, GAMMA, {"pseudos": SPLIT, "hubbard": HubbardShells({("Li", "2p"): 0.3}, False), "spinors": True}),
 ]
 
 
@@ -163,7 +184,9 @@ def test_derivatives(case):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("layout", layouts(), ids=str)
-@pytest.mark.parametrize("pair", [(0, 1), (5, 4), (7, 6), (11, 10)], ids=["open", "meta", "hybrid", "paw"])
+@pytest.mark.parametrize(
+    "pair", [(0, 1), (5, 4), (7, 6), (11, 10), (13, 12)], ids=["open", "meta", "hybrid", "paw", "spinors"]
+)
 def test_derivatives_on_every_layout(pair, layout, monkeypatch):
     monkeypatch.setattr("pardft.spaces.planewave.centred.BLOCK_SIZE", 25)  # an atom at a time, as in large cells
     check_derivatives(CASES[pair[layout.k > 1]], ProcessGrid(Comm.world(), layout))

@@ -100,8 +100,8 @@ def _hubbard(to: Translation, labels: list[str]) -> None:
         raise Fault(
             keywords.line("hubbard_u"), "Hubbard_U has no effect without lda_plus_u = .true.; add that or remove U"
         )
-    elif keywords.get("lda_plus_u_kind", int, 0):
-        raise Fault(keywords.line("lda_plus_u_kind"), "this lda_plus_u_kind is not supported; use 0")
+    elif keywords.get("lda_plus_u_kind", int, 0) not in (0, 1):  # the same without J, which is refused
+        raise Fault(keywords.line("lda_plus_u_kind"), "this lda_plus_u_kind is not supported; use 0 or 1")
     else:
         projectors = to.choose("u_projection_type", "atomic", kinds)
     if line := keywords.line("starting_ns_eigenvalue") or keywords.line("hubbard_occ"):

@@ -3,9 +3,6 @@
 The potential is the exact derivative of the sum on the grid (White and Bird, Phys. Rev. B 50, 4954 (1994)).
 The core correction is that of Louie, Froyen and Cohen, Phys. Rev. B 26, 1738 (1982). The derivative by the
 kinetic-energy density τ = ½ Σ f |∇ψ|² acts on orbitals as -½ ∇·v_τ∇.
-
-A non-collinear magnetisation enters through its length. As in pw.x, that has a sign if the starting moments have a
-common axis, so that a collinear magnet has no kinks and the same energy however it is turned.
 """
 
 from collections.abc import Mapping
@@ -19,7 +16,6 @@ from pardft.fields.field import Field
 from pardft.fields.superposition import Spherical, Superposition
 from pardft.fields.waves import Waves
 from pardft.linalg.vectors import DOUBLE
-from pardft.maths.pauli import ZXY
 from pardft.methods.grid.system import System
 from pardft.methods.grid.terms.term import Contribution, DensityPart, Electrons, Linearized, Operators, Term
 from pardft.model.model import Model
@@ -32,7 +28,7 @@ from pardft.timing import timed
 from pardft.xc.functional import DENSITY_FLOOR
 from pardft.xc.gas import model_kinetic_density
 from pardft.xc.gradients import fluxes, gradient_products
-from pardft.xc.pointwise import local_frame
+from pardft.xc.pointwise import at_points
 
 _META_FLOOR = 1e-7  # below it, τ and n are too noisy for their ratios to mean anything
 _KINETIC_WEIGHT = 0.03  # 1/hartree², of a residual of τ against one of the magnetisation
@@ -90,7 +86,7 @@ class ExchangeCorrelation(Term):
 
     def __init__(self, system: System) -> None:
         self.grid, self.smooth, self.functional = system.grid, system.space.smooth, system.model.functional
-        self._may_be_negative, self._axis = system.model.is_augmented, system.model.magnetic_axis
+        self._may_be_negative, self._space = system.model.is_augmented, system.space
         with_core = {label: f for label, f in system.species.items() if f.pseudo.core_density is not None}
         self.cores = Superposition(self.grid, {label: Spherical.of(f.core) for label, f in with_core.items()})
         self.core = Density(self.cores.field())
@@ -103,19 +99,9 @@ class ExchangeCorrelation(Term):
     @timed("exchange-correlation")
     def _evaluate(self, total: Density) -> tuple[float, Potential, Array]:
         """The energy, the potential, and this rank's part of ∫ Σ_spins ∂e/∂∇n ⊗ ∇n."""
-        grid, (charge, *magnetization) = self.grid, total.field.coefficients
-        if len(magnetization) < 3:
-            return self._collinear(total)
-        lengths, directions = local_frame(np.array([grid.to_real(row) for row in magnetization]))
-        signs = 1 if self._axis is None else np.copysign(1, np.tensordot(self._axis[ZXY], directions, 1))
-        local = Field(grid, np.array([charge, grid.to_fourier(signs * lengths)]))
-        energy, potential, tensor = self._collinear(Density(local))
-        scalar, strength = potential.field.coefficients
-        vector = [grid.to_fourier(row) for row in directions * (signs * grid.to_real(strength))]
-        return energy, Potential(Field(grid, np.array([scalar, *vector]))), tensor
-
-    def _collinear(self, total: Density) -> tuple[float, Potential, Array]:
         grid, spins, meta = self.grid, len(total.field.coefficients), self.functional.uses_kinetic
+        if spins == 4:
+            return self._noncollinear(total.field)
         kinetic = total.field_part(KineticDensity.name) if meta else None
         variables, gradients = _variables(total.field, self.functional.uses_gradient, kinetic)
         evaluate = self.functional.evaluate_signed if self._may_be_negative else self.functional.evaluate
@@ -132,6 +118,17 @@ class ExchangeCorrelation(Term):
             tensor[axis] += gradients[spin] @ flux * grid.point_volume
         parts = {KineticDensity.name: as_field([grid.to_fourier(slope) for slope in slopes[-spins:]])} if meta else {}
         return grid.integrate(energy), Potential(as_field(local), parts), tensor
+
+    def _noncollinear(self, total: Field) -> tuple[float, Potential, Array]:
+        grid, factors = self.grid, [1, *(1j * self.grid.vectors if self.functional.uses_gradient else ())]
+        fields = np.array([[grid.to_real(row * factor).ravel() for factor in factors] for row in total.coefficients])
+        energy, slopes = at_points(self.functional, fields)
+        tensor = np.zeros((3, 3))
+        if self.functional.uses_gradient:
+            tensor = (slopes[:, 1:] @ fields[:, 1:].mT).sum(axis=0) * grid.point_volume
+        rows = [sum(grid.to_fourier(s) * np.conj(f) for s, f in zip(row, factors, strict=True)) for row in slopes]
+        # Where symmetry makes m vanish, it leaves the local frame open.
+        return grid.integrate(energy), Potential(self._space.symmetric(Field(grid, np.array(rows)))), tensor
 
     def potential(self, density: Density) -> tuple[float, Potential]:
         return self._evaluate(density + self.core)[:2]
