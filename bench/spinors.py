@@ -69,9 +69,9 @@ def _against_abinit(label, numbers, files, edge, cutoff, xc, ixc):
         return " ".join(map(str, np.ravel(values)))
 
     text = f"""acell 3*{edge / BOHR} rprim {row(FCC)} natom 2 ntypat 2 typat 1 2 znucl {row(numbers)} xred {row(places)}
-        ecut {cutoff} ngfft {row(ours["fft_grid"])} ixc {ixc} nspinor 2 nspden 1 so_psp 2 2 nsym 1 chkprim 0 toldfe 1e-10
+        ecut {cutoff} ngfft {row(ours["fft_grid"])} ixc {ixc} nspinor 2 nspden 1 nsym 1 chkprim 0
         kptopt 0 nkpt 2 kpt {row(points)} wtk 1 1 istwfk 1 1 nband {len(ours["eigenvalues"][0][0])} occopt 7 tsmear 0.02
-        diemac 8 prtwf 0 prtden 0
+        toldfe 1e-10 diemac 8 prtwf 0 prtden 0
         pseudos "{", ".join(map(str, paths))}"
     """
     with tempfile.TemporaryDirectory() as folder:

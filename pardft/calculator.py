@@ -168,7 +168,7 @@ class Pardft(Calculator, GetOutputsMixin):
     def _outputmixin_get_results(self) -> Any:
         from ase.outputs import Properties
 
-        return Properties(self.results)
+        return Properties({name: value for name, value in self.results.items() if "magmom" not in name})
 
     def get_number_of_iterations(self) -> int:
         """Of the last self-consistent field."""

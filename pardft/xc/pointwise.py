@@ -13,7 +13,10 @@ from pardft.xc.functional import Functional
 from pardft.xc.gradients import fluxes, gradient_products
 from pardft.xc.program import CHUNK
 
-_NODE_WIDTH = 0.1  # λ in bohr
+_NODE_WIDTH = 0.1  # λ in bohr; a wider one shows in the energy of twisted moments
+# Below this gap between the tensor's eigenvalues, as in a vortex of m or the noise of a vacuum, the axis would spin at
+# the least change. The potential then follows it less and less, and is not quite the energy's derivative.
+DEGENERATE = 0.2
 _TO_SPINS = {1: np.eye(1), 2: np.array([[0.5, 0.5], [0.5, -0.5]])}
 _ONE = np.eye(3)[..., None]
 
@@ -63,10 +66,10 @@ def _noncollinear(functional: Functional, fields: Array) -> tuple[Array, Array]:
     along = np.einsum("an,avn->vn", axes, vectors)
     energy, (by_charge, by_along) = _collinear(functional, np.array([fields[0], along]))
 
-    # The axis turns with the tensor, as first-order perturbation theory has it. Where it is degenerate, that is damped.
+    # The axis turns with the tensor, as first-order perturbation theory has it.
     torques = np.einsum("avn,vn->an", vectors - axes[:, None] * along, by_along)
     adjugate, gaps = _adjugate(_ONE * largest - tensors + axes[:, None] * axes)
-    turns = np.einsum("abn,bn->an", adjugate, torques) * (gaps / (gaps**2 + 1e-12) / sizes)
+    turns = np.einsum("abn,bn->an", adjugate, torques) * (gaps / np.maximum(gaps, DEGENERATE) ** 2 / sizes)
     by_vector = axes[:, None] * (by_along + scales * np.einsum("an,avn->vn", turns, vectors))
     by_vector += turns[:, None] * (scales * along)
     return energy, np.concatenate([by_charge[None], by_vector])

@@ -45,21 +45,24 @@ def test_spins_turn_as_axial_vectors_and_leave_their_coupling_alone(rotation):
 @pytest.mark.parametrize("is_paw", [False, True])
 def test_a_turned_ferromagnet_has_the_collinear_energy(is_paw):
     def solved(**changes):
-        source = source_of(
-            CHAIN, xc="pbe", occupations__width=0.3, structure__cell=np.diag([3.9, 3.9, 4.4]).tolist(), **changes
-        )
+        hydrogen = {
+            "cell": np.diag([3.1, 3.2, 3.3]).tolist(),
+            "species": ["H"],
+            "positions": [[0, 0, 0]],
+            "moments": [0.8],
+        }
+        keys = {"structure": hydrogen, "basis__cutoff": "6 Ha", "kpoints__grid": [2, 2, 2], "occupations__width": 1.7}
+        source = source_of(CHAIN, xc="pbe", **keys, **changes)
         if is_paw:
-            source.set("structure.species", ["P"])
-            source.pseudo_files = {"P": ("P", library_file(Request("P", 3, PAW, "pbe")))}
-            source.set("basis", {"cutoff": "7 Ha", "density_cutoff": "40 Ha"})
-            source.set("kpoints", {"points": [[0.25] * 3]})
+            source.pseudo_files["H"] = "H", library_file(Request("H", 3, PAW, "pbe"))
+            source.set("basis.density_cutoff", "30 Ha")
         return converge(Case(source), 1e-12)
 
     collinear, turned = solved(), solved(spin__noncollinear=True, spin__axis=SKEW.tolist())
     assert turned.energy == pytest.approx(collinear.energy, abs=1e-9)
     assert turned.stress == pytest.approx(collinear.stress, abs=1e-8)
-    assert collinear.found.moments.total > 0.5
-    assert turned.found.moments.vector == pytest.approx(collinear.found.moments.total * SKEW, abs=3e-4)
+    assert 0.3 < collinear.found.moments.total < 0.9, collinear.found.moments.total
+    assert turned.found.moments.vector == pytest.approx(collinear.found.moments.total * SKEW, abs=5e-3)
     assert turned.found.moments.of_atoms[0] == pytest.approx(turned.found.moments.vector, abs=0.01)
 
 

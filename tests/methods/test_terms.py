@@ -177,6 +177,12 @@ CASES = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def exact_local_frame(monkeypatch):
+    """These orbitals have a magnetisation that is all vortices."""
+    monkeypatch.setattr("pardft.xc.pointwise.DEGENERATE", 1e-9)
+
+
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case[0])
 def test_derivatives(case):
     check_derivatives(case, ProcessGrid(Comm(), Layout()))

@@ -18,7 +18,7 @@ from pardft.spaces.planewave.centred import CentredFunctions
 from pardft.spaces.planewave.orbitals import Orbitals
 from pardft.timing import timed
 
-# Without noise, a state of a symmetry that no atomic orbital has would never be found.
+# Without noise, a state of a symmetry or a spin that no starting orbital has would never be found.
 _NOISE = 0.02
 _VANISHED = 0.02  # of the starting magnetisation; a weak magnet such as nickel keeps a fifth
 
@@ -72,13 +72,14 @@ def rebonded(problem: KohnSham, old: Structure, stored: Density, same_state: boo
 def atomic_orbitals(basis: Basis, species: Mapping[str, FormFactors], bands: int) -> Orbitals:
     """All atomic orbitals, and random functions if that makes fewer than `bands`."""
     functions = CentredFunctions(basis, {label: factors.orbitals for label, factors in species.items()})
-    guess = Orbitals.random(basis.scalar, range(max(-(-bands // basis.components), len(functions))), SINGLE)
+    guess = Orbitals.random(basis, range(max(bands, basis.components * len(functions))), SINGLE)
     first = 0
-    for _, block in functions.each_block(SINGLE):
-        rows, block = slice(first, first + len(block)), block.normalized()
+    for _, scalars in functions.each_block(SINGLE):
+        block = scalars.normalized().with_each_spin(basis)
+        rows = slice(first, first + len(block))
         block.add(guess[rows], np.full(len(block), _NOISE))
         guess[rows], first = block, rows.stop
-    return guess.with_each_spin(basis)  # with the same noise for both, which so tilts no moment
+    return guess
 
 
 def with_more_bands(orbitals: Orbitals, bands: int) -> Orbitals:
