@@ -15,7 +15,7 @@ demo: setup
 	$(BIN)/mpirun -n 2 $(BIN)/python -m pardft examples/silicon.toml --output silicon.pardft
 
 test: setup
-	$(BIN)/python -m pytest -q -n 2 -m "not mpi" --tb=short
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not mpi" --tb=short
 	$(BIN)/mpirun -n 2 $(MPI_TESTS)
 	$(BIN)/mpirun -n 3 $(MPI_TESTS) tests/methods tests/solvers
 	$(BIN)/mpirun -n 4 $(MPI_TESTS)

@@ -6,12 +6,18 @@
 import json
 import os
 import re
+import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 from augmented import against_pw_x
-from common import BOHR, HARTREE, SHARED, compute, run_checks, timed_run
+from common import BOHR, HARTREE, ROOT, SHARED, compute, run_checks, timed_run
+
+from pardft.crystal.elements import SYMBOLS
+from pardft.pseudo.library import NORM_CONSERVING, PAW, Request, library_file
+from pardft.pseudo.read import parse_pseudopotential
+from pardft.xc.catalogue import functional
 
 FCC = (1 - np.eye(3)) / 2
 COUPLED = "noncolin=.true., lspinorb=.true."
@@ -110,6 +116,20 @@ def library():
     yield f"MoS₂ at K: a gap of {gap:.3f} eV", gap - 1.609, 0.03
 
 
+def atoms():
+    """The library's pseudo-atoms against Dirac's, for every element."""
+    sys.path.append(str(ROOT / "tests"))
+    sys.path.append(str(ROOT / "tests" / "pseudo"))
+    from test_spin_orbit import splittings
+
+    for kind in (PAW, NORM_CONSERVING):
+        for element in sys.argv[2:] or SYMBOLS[5:95]:
+            pseudo = parse_pseudopotential(library_file(Request(element, 3, kind, "pbe", spin_orbit=True)), element)
+            for label, (ours, true) in splittings(pseudo, functional("pbe")).items():
+                text = f"{element} {label}, {kind}: {true * HARTREE:.4f} eV; the error (eV)"
+                yield text, (ours - true) * HARTREE, round(max(0.02 * true * HARTREE, 1e-3), 4)
+
+
 def turned():
     iron = {"cell": 1.42 * (1 - 2 * np.eye(3)), "species": ["Fe"], "positions": [[0, 0, 0]]}
     keys = {"kpoints__grid": [4, 4, 4], "occupations__width": 0.3}
@@ -142,4 +162,4 @@ def anisotropy():
 
 
 if __name__ == "__main__":
-    run_checks([relativistic_files, frustrated, hubbard, abinit, library, turned, anisotropy])
+    run_checks([relativistic_files, frustrated, hubbard, abinit, library, atoms, turned, anisotropy])

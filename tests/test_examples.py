@@ -24,6 +24,7 @@ HARDER = {
     "alas-phonons": GENTLE,
     "copper-dos": {"basis.cutoff": "16 Ha"},
     "iron": {"basis.cutoff": "18 Ha", "kpoints.grid": [6, 6, 6], "scf.tolerance": 1e-2},
+    "iron-platinum": {"basis.cutoff": "16 Ha", "kpoints.grid": [4, 4, 4], "anisotropy.grid": [6, 6, 4]},
     "graphene-phonons": {"basis.cutoff": "16 Ha", "kpoints.grid": [4, 4, 1]} | GENTLE,
     "methane-relax": {"basis.cutoff": "12 Ha"} | GENTLE,
     "water": {"basis.cutoff": "16 Ha"},
@@ -36,13 +37,14 @@ def highest_mode(results):
     return np.max(results["phonons"]["dispersion"]["frequencies"])
 
 
-# What each is about, the measured value (for gaps, converged PBE's), and the share by which it may be missed here.
+# What each is about, the measured value (for gaps and anisotropy, PBE's), and the share by which it may be missed here.
 EXPECTED = {
     "alas-phonons": (highest_mode, 402, 0.3),
     "aluminium-slab": (lambda results: np.mean(results["work_functions"]), 4.3, 0.25),
     "copper-dos": (lambda results: results["lowdin"]["shells"][0]["3d"][0], 10, 0.08),
     "graphene-phonons": (highest_mode, 1600, 0.15),
     "iron": (lambda results: results["eos"]["magnetic_moments"][1], 2.2, 0.2),
+    "iron-platinum": (lambda results: 1000 * results["anisotropy"]["energies"][1], 2.7, 0.3),  # the easy axis is first
     "methane-relax": (lambda results: np.linalg.norm(np.subtract(*results["positions"][:2])), 1.087, 0.04),
     "silicon": (lambda results: results["band_gap"], 0.6, 0.2),
     "silicon-bands": (lambda results: results["bands"]["direct_gap"]["energy"], 2.55, 0.1),

@@ -118,9 +118,9 @@ class PseudopotentialKeys:
         "The version of pardft's own library, which serves if there is no folder or file; else the newest.",
     )
     kind: str | None = key(
-        v.choice(["paw", "norm-conserving"], nc="norm-conserving"),
+        v.choice(["paw", "norm-conserving"], augmented="paw", nc="norm-conserving"),
         None,
-        "Of the library's data; else PAW, but for hybrids, meta-GGAs and versions before 3.",
+        "Of the library; `augmented` means `paw`. Else PAW, but for hybrids, meta-GGAs and versions before 3.",
     )
     relativistic: bool = key(v.FLAG, True, "Whether the library's potentials are scalar-relativistic.")
 

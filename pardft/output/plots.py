@@ -162,6 +162,16 @@ def _cohesive(results: Table, path: Path) -> None:
         panel.set(ylabel="Energy (eV/atom)")
 
 
+def _anisotropy(results: Table, path: Path) -> None:
+    found = results["anisotropy"]
+    energies = 1000 * np.array(found["energies"])
+    with panels(path) as (panel,):
+        panel.plot(energies, "o")
+        labels = [" ".join(f"{x:.2g}" for x in direction) for direction in found["directions"]]
+        panel.set_xticks(range(len(labels)), labels, rotation=45 * (len(labels) > 4))
+        panel.set(xlabel="Direction of the moments", ylabel="Energy (meV/cell)", xlim=(-0.5, len(labels) - 0.5))
+
+
 def _potential(results: Table, path: Path) -> None:
     profile = results["planar_average"]
     with panels(path, width=5) as (panel,):
@@ -274,6 +284,7 @@ _PLOTS: dict[str, Callable[[Table, Path], None]] = {
     "dos": _dos,
     "converge": _converge,
     "cohesive": _cohesive,
+    "anisotropy": _anisotropy,
     "planar_average": _potential,
     "xrd": _xrd,
     "phonons": _phonons,

@@ -129,6 +129,16 @@ def test_occupations_and_magnetisation():
     assert table_of(with_system("nspin=2, starting_magnetization(1)=2"))["structure"]["moments"] == [2, 2]
 
 
+def test_spinors_and_the_angles_of_their_moments():
+    spin = table_of(with_system("noncolin=.true., lspinorb=.true."))["spin"]
+    assert spin == {"orbit": True, "noncollinear": True, "polarized": False}
+    spin = table_of(with_system("noncolin=.true., starting_magnetization(1)=0.5, angle1(1)=60, angle2(1)=90"))["spin"]
+    assert not spin["orbit"] and spin["polarization"]["Si"] == pytest.approx([0, 3**0.5 / 4, 1 / 4])
+    table = table_of(with_system("nspin=4, starting_magnetization(1)=2, angle1(1)=90"))
+    assert table["structure"]["moments"] == [[2, 0, 0]] * 2
+    assert "angle1 has no effect" in read_pwx(with_system("angle1(1)=90"), "in").warnings[0]
+
+
 def test_every_keyword_of_the_input_description_is_known():
     """ASE carries the list of Quantum ESPRESSO's INPUT_PW."""
     from ase.io.espresso_namelist.keys import pw_keys
@@ -143,6 +153,7 @@ def test_every_keyword_of_the_input_description_is_known():
     [
         ("lda_plus_u = .true., Hubbard_U(1) = 4", "", {"u": {"Si": 4}, "projectors": "atomic"}),
         ("lda_plus_u = .true., Hubbard_U = 4, 0", "", {"u": {"Si": 4}, "projectors": "atomic"}),
+        ("lda_plus_u = .true., lda_plus_u_kind = 1, Hubbard_U = 4", "", {"u": {"Si": 4}, "projectors": "atomic"}),
         ("nbnd = 4", "HUBBARD {ortho-atomic}\nU Si-3p 1.5d0\n", {"u": {"Si-3p": 1.5}, "projectors": "ortho-atomic"}),
     ],
 )
@@ -160,7 +171,11 @@ def test_ignored_keywords_are_listed():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (with_system("noncolin = .true."), "line 9: noncolin = .true. is not supported"),
+        (with_system("lforcet = .true."), "line 9: lforcet = .true. is not supported; .* task=anisotropy"),
+        (with_system("noncolin = .true., constrained_magnetization = 'atomic'"), "spin.hold_directions"),
+        (with_system("noncolin = .true., tot_magnetization = 1"), "not supported with noncolin"),
+        (with_system("noncolin = .true., nspin = 2"), "noncolin does not go with this nspin"),
+        (with_system("lspinorb = .true."), "lspinorb needs spinors"),
         (with_system("Hubbard_J(1,1) = 4, Hubbard_J(1,2) = 0"), "hubbard_j = 4 is not supported"),
         (CLEAN + "&cell\n pressure = 100\n/\n", "unknown keyword pressure; did you mean 'press'"),
         (CLEAN + "&ions\n temp = 100\n/\n", "unknown keyword temp; did you mean 'tempw'"),
@@ -171,7 +186,7 @@ def test_ignored_keywords_are_listed():
         (with_system("assume_isolated = 'esm'"), "assume_isolated"),
         (CLEAN.replace("automatic\n 2 2 2 1 1 1", "tpiba_b\n2\ngG 3\nH 1"), "line 23: this lattice has no point H"),
         (with_system("input_dft = 'vdw-df'"), "line 9, input_dft: 'vdw-df' is not supported"),
-        (with_system("nspin = 4"), "nspin = 4"),
+        (with_system("nspin = 3"), "nspin = 3"),
         (with_system("ecutwfx = 4"), "unknown keyword ecutwfx; did you mean 'ecutwfc'"),
         (with_system("mixing_beta = 1"), "move it to &electrons"),
         (with_system("nbnd = 4.5"), "nbnd must be an integer"),

@@ -70,6 +70,14 @@ def test_dynamics_has_the_k_points_of_a_ground_state(tmp_path):
     )
 
 
+def test_levels_with_spinors_after_a_ground_state_without_them(pw):
+    scalar = pw("scf", control="prefix = 'si'")
+    spinors = pw("nscf", control="prefix = 'si', calculation = 'nscf'", system="noncolin = .true.")
+    assert "another kind of spin" in spinors["warnings"][0]
+    expected = np.repeat(np.array(scalar["eigenvalues"])[..., :4], 2, axis=-1)
+    assert np.array(spinors["eigenvalues"])[..., :8] == pytest.approx(expected, abs=1e-3)
+
+
 def test_zero_is_a_value_for_the_screening_and_the_fraction(pw):
     need(libxc.library(), "libxc")
 

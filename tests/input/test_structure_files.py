@@ -68,7 +68,7 @@ def test_the_crystal_that_a_cif_declares(name, species, group):
 def test_the_glide_of_p21_n_and_the_moments_of_a_magnetic_group():
     offsets = keys_of(FAULTS / "p21n.cif")["places"] - [0.63, 0.39, 0.71]
     assert np.abs(offsets - offsets.round()).max(axis=1).min() < 1e-12
-    assert keys_of(FAULTS / "fe-magnetic.cif")["moments"] == [2, -2]
+    assert keys_of(FAULTS / "fe-magnetic.cif")["moments"] == pytest.approx(np.array([[0, 0, 2], [0, 0, -2]]))
 
 
 def parameters_for(group):
@@ -150,10 +150,10 @@ def test_a_cif_that_contradicts_itself_or_leaves_the_crystal_open_is_refused(sit
         keys_of(tmp_path / "a.cif", cif(CUBE, sites, declared))
 
 
-def test_moments_that_are_not_collinear_are_refused(tmp_path):
+def test_a_magnetic_group_turns_the_moments(tmp_path):
     text = (FAULTS / "fe-magnetic.cif").read_text().replace("2 x+1/2,y+1/2,z+1/2,-1", "2 -x+1/2,-y+1/2,z+1/2,+1")
-    with pytest.raises(InputError, match="non-collinear"):
-        keys_of(tmp_path / "a.mcif", text.replace("0 0 2.0", "1 0 2"))
+    moments = keys_of(tmp_path / "a.mcif", text.replace("0 0 2.0", "1 0 2"))["moments"]
+    assert moments == pytest.approx(np.array([[1, 0, 2], [-1, 0, 2]]))
 
 
 @pytest.mark.parametrize(("number", "parameters"), [(136, (4.6, 4.6, 3, 90, 90, 90)), (166, (4, 4, 9, 90, 90, 120))])

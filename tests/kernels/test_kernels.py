@@ -95,7 +95,7 @@ def test_spinors_in_a_field_and_their_magnetization(kernels, shape, precision, b
     density = np.zeros((5, *shape[::-1]))
     spinors.add_density(weights * basis.structure.volume, density, with_magnetization=True)
     first, second = np.einsum("wb,bszyx,ast,btzyx->wazyx", weights, values.conj(), PAULI, values, optimize=True).real
-    assert np.abs(density - [first[0], second[0], *first[1:]]).max() < tolerance * first.max()
+    assert np.abs(density - [first[0], second[0], *first[1:]]).max() < tolerance * density.max()
 
 
 @pytest.mark.parametrize("shape", SHAPES)

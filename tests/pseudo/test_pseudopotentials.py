@@ -164,9 +164,6 @@ def test_noise_beyond_ten_bohr_is_left_out():
 @pytest.mark.parametrize(
     ("text", "name"),
     [
-        (upf2().replace('has_so="F"', 'has_so="T"'), "spin-orbit"),
-        (upf1() + "<PP_ADDINFO>\n0 0.5\n1 0.5\n</PP_ADDINFO>", "spin-orbit"),
-        (psp8(4).replace("2 1 0\n0\n", "2 1 0\n2\n"), "spin-orbit"),
         (ABINIT_HGH.replace("3 1 1", "7 1 1"), "PAW"),
         (GTH.replace("\n2\n", "\nNLCC 1\n0.4 1 20\n2\n"), "core correction"),
     ],
@@ -175,6 +172,16 @@ def test_noise_beyond_ten_bohr_is_left_out():
 def test_other_kinds_are_refused_by_name(text, name):
     with pytest.raises(InputError, match=f"the file: this is .*{name}"):
         parse_pseudopotential(text, "the file")
+
+
+def test_a_file_that_lacks_the_spin_orbit_coupling_that_it_declares():
+    for text in (
+        upf2().replace('has_so="F"', 'has_so="T"'),
+        upf1() + "<PP_ADDINFO>\n0 0.5\n1 0.5\n</PP_ADDINFO>",
+        psp8(4).replace("2 1 0\n0\n", "2 1 0\n2\n"),
+    ):
+        with pytest.raises(InputError, match="damaged or truncated"):
+            parse_pseudopotential(text, "the file")
 
 
 @pytest.mark.parametrize("change", [('"NC"', '"US"'), ('"NC"', '"PAW"'), ('soft="F"', 'soft=".TRUE."')])
@@ -240,14 +247,9 @@ def test_psp8_and_upf_of_one_potential_agree(shared):
 
 
 def test_every_sample_file(shared):
-    refused = {"Si.rel-pbe-rrkj.UPF": "spin-orbit"}
     for path in sorted((shared / "pseudos").glob("*/*")):
-        if path.name in refused:
-            with pytest.raises(InputError, match=refused[path.name]):
-                parse_pseudopotential(read_text(path), path.name)
-        else:
-            pseudo = parse_pseudopotential(read_text(path), path.name)
-            assert pseudo.element == re.split("[.-]", path.name)[0] and pseudo.functional.islower()
+        pseudo = parse_pseudopotential(read_text(path), path.name)
+        assert pseudo.element == re.split("[.-]", path.name)[0] and pseudo.functional.islower()
 
 
 def test_gipaw_data_in_a_norm_conserving_file_is_no_paw(shared):
