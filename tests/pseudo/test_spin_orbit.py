@@ -39,7 +39,7 @@ def splittings(pseudo, xc):
     return found
 
 
-@pytest.mark.parametrize(("element", "kind"), [("Bi", PAW), ("Fe", NORM_CONSERVING)])
+@pytest.mark.parametrize(("element", "kind"), [("Fr", PAW), ("Fe", NORM_CONSERVING)])
 def test_the_library_splits_its_levels_as_diracs_atom_does(element, kind):
     request = Request(element, 3, kind, "pbe", spin_orbit=True)
     pseudo = parse_pseudopotential(library_file(request), element)

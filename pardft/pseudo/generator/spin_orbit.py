@@ -4,19 +4,36 @@ The projectors stay the same, so the coupling costs no more of them, and a scala
 is not first-order perturbation theory, which would miss how much a heavy atom's p states differ with j.
 """
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy.linalg import block_diag, eigh
+from scipy.linalg import block_diag, eigh, norm
 from scipy.optimize import brentq
 
 from pardft.arrays import Array
 from pardft.atom.radial import RadialEquation
+from pardft.errors import InputError
 from pardft.pseudo.generator.checks import Sphere, matching_point
 from pardft.pseudo.generator.construct import Construction, SeparableForm
 
 # Energies in hartree at which the scattering is fitted, with their weights, and the weight of a bound level.
 _SAMPLES, _BOUND = {-0.4: 1.0, -0.1: 1.0, 0.2: 1.0, 0.5: 0.5, 1.0: 0.1}, 20.0
 _RESTRAINT = 3e-4  # the weight of the size of what is added to D, which settles what those leave open
-_STEPS = 8
+_MOST_LEFT, _NEGLIGIBLE = 0.25, 1e-3  # of the largest weighted miss without any coupling, and in hartree
+
+
+def _least_squares(misfit: Callable[[Array], tuple[Array, Array]], unknowns: int) -> Array:
+    """Gauss and Newton's method. A step that would overshoot, and dig a ghost, is halved until it is a gain."""
+    entries = np.zeros(unknowns)
+    misses, slopes = misfit(entries)
+    for _ in range(30):
+        step = -np.linalg.lstsq(slopes, misses)[0]
+        while np.abs(step).max() > 1e-6 and norm((trial := misfit(entries + step))[0]) > norm(misses):
+            step /= 2
+        if np.abs(step).max() <= 1e-6:
+            break
+        entries, (misses, slopes) = entries + step, trial
+    return entries
 
 
 def _fitted(made: Construction, l: int, kappa: int, form: SeparableForm) -> Array:
@@ -49,17 +66,28 @@ def _fitted(made: Construction, l: int, kappa: int, form: SeparableForm) -> Arra
         matrix[upper] = matrix.T[upper] = entries
         return matrix
 
-    # Gauss and Newton's method, with the slopes of the levels from first-order perturbation theory.
-    weights, entries = np.array(list(samples.values())), np.zeros(len(upper[0]))
-    for _ in range(_STEPS):
+    weights = np.array(list(samples.values()))
+
+    def misfit(entries: Array) -> tuple[Array, Array]:
+        """What is to vanish, and its slopes, which first-order perturbation theory gives for the levels."""
         added, misses, slopes = span @ symmetric(entries) @ span.T, [], []
         for matrix, place, aim in problems:
             levels, vectors = eigh(matrix + added, overlap)
             projections = vectors[:, place] @ span
-            misses.append(aim - levels[place])
+            misses.append(levels[place] - aim)
             slopes.append((np.outer(projections, projections) * (2 - np.eye(len(beta))))[upper])
-        system = np.vstack([weights[:, None] * slopes, _RESTRAINT * np.eye(len(entries))])
-        entries += np.linalg.lstsq(system, np.concatenate([weights * misses, -_RESTRAINT * entries]))[0]
+        restraint = _RESTRAINT * np.eye(len(entries))
+        return np.concatenate([weights * misses, restraint @ entries]), np.vstack(
+            [weights[:, None] * slopes, restraint]
+        )
+
+    entries = _least_squares(misfit, len(upper[0]))
+    start, left = (np.abs(misfit(x)[0]).max() for x in (0 * entries, entries))
+    if left > _MOST_LEFT * start + _NEGLIGIBLE:
+        raise InputError(
+            f"the projectors of {made.recipe.element} with l = {l} cannot carry its spin-orbit coupling in this"
+            " functional; choose the other pseudopotentials.kind, or give a fully relativistic file"
+        )
     inverse = np.linalg.inv(triangle)
     return inverse @ symmetric(entries) @ inverse.T
 
