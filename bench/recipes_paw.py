@@ -226,7 +226,9 @@ def search(element, labels=None, cutoff=None):
 def described(recipe):
     """The entry of the table."""
     made, normal = checks.without_ghosts(recipe, PBE), run_of(recipe.element)[1]
-    cutoffs = {"fast": cutoff_for_stress(made.pseudo, normal), "normal": normal, "precise": round(1.3 * normal)}
+    # The orbitals' kinetic energy does not show what the projectors need, least of all in solids as dense as diamond.
+    least = int(np.ceil(normal * (0.9 if recipe.element in SYMBOLS[4:10] else 0.8)))
+    cutoffs = {"fast": max(cutoff_for_stress(made.pseudo, normal), least), "normal": normal, "precise": round(1.3 * normal)}
     return entry(made.recipe, cutoffs)
 
 

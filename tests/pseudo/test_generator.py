@@ -11,6 +11,7 @@ import pytest
 from ase.build import bulk, molecule
 from support import ENVIRONMENT, ROOT, WATER, assert_one_message, command, cut_off, pardft, results_in, task
 
+from pardft import run
 from pardft.atom.configuration import parse_configuration
 from pardft.errors import InputError
 from pardft.pseudo.atom import PseudoAtom, valence_shells
@@ -126,10 +127,23 @@ def test_model_potentials():
         assert low < radius < high and parse_pseudopotential(format_upf(pseudo, "", False), "").projectors == ()
 
 
-@pytest.mark.parametrize(("version", "digest"), [(1, "08b57a9367c27fce"), (2, "f490351ff323ec42")])
+@pytest.mark.parametrize(
+    ("version", "digest"),
+    [(1, "08b57a9367c27fce"), (2, "f490351ff323ec42"), (3, "038c141c513d5e17"), ("3-paw", "dbd7813b9c88f96c")],
+)
 def test_the_released_recipes_never_change(version, digest):
     content = (ROOT / "pardft" / "pseudo" / f"recipes-{version}.toml").read_bytes()
     assert hashlib.sha256(content).hexdigest()[:16] == digest
+
+
+@pytest.mark.parametrize("element", ["C", "Si"])
+def test_fast_has_a_usable_stress_and_no_warning(element, tmp_path):
+    keys = {"kpoints.grid": [2, 2, 2], "kpoints.shift": [0.5] * 3, "pseudopotentials.kind": "augmented"}
+    bulk(element).write(path := tmp_path / "crystal.extxyz")
+    fast, precise = (
+        run(path, keys | {"precision": name}, output=tmp_path / name, quiet=True) for name in ("fast", "precise")
+    )
+    assert np.abs(np.subtract(fast["stress"], precise["stress"])).max() * 160.2 < 2 and not fast["warnings"]
 
 
 @pytest.mark.parametrize("kind", [NORM_CONSERVING, PAW])
