@@ -228,7 +228,11 @@ def described(recipe):
     made, normal = checks.without_ghosts(recipe, PBE), run_of(recipe.element)[1]
     # The orbitals' kinetic energy does not show what the projectors need, least of all in solids as dense as diamond.
     least = int(np.ceil(normal * (0.9 if recipe.element in SYMBOLS[4:10] else 0.8)))
-    cutoffs = {"fast": max(cutoff_for_stress(made.pseudo, normal), least), "normal": normal, "precise": round(1.3 * normal)}
+    cutoffs = {
+        "fast": max(cutoff_for_stress(made.pseudo, normal), least),
+        "normal": normal,
+        "precise": round(1.3 * normal),
+    }
     return entry(made.recipe, cutoffs)
 
 
