@@ -14,6 +14,7 @@ import spglib
 
 from pardft.arrays import Array
 from pardft.crystal.structure import Structure
+from pardft.maths.pauli import TIME_REVERSAL, spin_rotation
 
 _IDENTITY = np.eye(3, dtype=int)[None]
 _SAME_MOMENT = 1e-3  # Bohr magnetons, between vectors
@@ -36,6 +37,11 @@ class Operation(NamedTuple):
     def on_moments(self, structure: Structure) -> Array:
         """The Cartesian matrix for an axial vector, which time reversal turns round."""
         return self.cartesian(structure) * round(np.linalg.det(self.rotation)) * (-1 if self.reverses_time else 1)
+
+    def on_spinors(self, structure: Structure) -> Array:
+        """The matrix for their two components, which time reversal has conjugated first."""
+        spins = spin_rotation(self.cartesian(structure))
+        return spins @ TIME_REVERSAL if self.reverses_time else spins
 
     def images(self, structure: Structure) -> Array:
         """The atom that each atom is moved onto."""

@@ -79,6 +79,12 @@ class Plan:
         problem, keys = KohnSham(system), self.settings.scf
         return Solution(problem, Mixer(problem.metric(), keys.damping, self.workload.history, keys.screening))
 
+    @property
+    def same_cutoffs(self) -> Table:
+        """The keys that give another plan this one's cutoffs, which a task may have raised."""
+        basis = self.discretization
+        return {"basis.cutoff": f"{basis.cutoff!r} Ha", "basis.density_cutoff": f"{basis.density_cutoff!r} Ha"}
+
     def changed(self, world: Comm, changes: Table, layout: Layout | None = None) -> "Plan":
         """For a ground state with other values of some keys or sections."""
         source = self.source.changed({"task": GROUND_STATE, "output": {}, "xc": self.model.functional.name} | changes)

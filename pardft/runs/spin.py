@@ -77,7 +77,7 @@ def _moments(
     return guess
 
 
-def warn_of_scalar_data(source: Source, pseudos: Mapping[str, Pseudopotential]) -> None:
+def _warn_of_scalar_data(source: Source, pseudos: Mapping[str, Pseudopotential]) -> None:
     for species, pseudo in pseudos.items():
         if not pseudo.has_spin_orbit and pseudo.element not in ("H", "He"):
             source.warnings.append(
@@ -88,7 +88,7 @@ def warn_of_scalar_data(source: Source, pseudos: Mapping[str, Pseudopotential]) 
 def _uses_spin_orbit(source: Source, settings: Settings, pseudos: Mapping[str, Pseudopotential]) -> bool:
     keys, names = settings.spin, {species: source.pseudo_files[species][0] for species in pseudos}
     if keys.orbit:
-        warn_of_scalar_data(source, pseudos)
+        _warn_of_scalar_data(source, pseudos)
         return True
     for species, pseudo in pseudos.items():
         if needs_spin_orbit(pseudo):
@@ -96,7 +96,7 @@ def _uses_spin_orbit(source: Source, settings: Settings, pseudos: Mapping[str, P
             if keys.orbit is False or keys.noncollinear is False or source.directives.prefix:
                 raise InputError(f"{fact}; set spin.orbit (noncolin and lspinorb), or use a scalar-relativistic file")
             source.notes.append(f"chose spin-orbit coupling, since {fact}")
-            warn_of_scalar_data(source, pseudos)
+            _warn_of_scalar_data(source, pseudos)
             return True
     for species, pseudo in pseudos.items():
         if pseudo.is_split_by_j:

@@ -85,10 +85,7 @@ def survey_plan(plan: Plan, world: Comm, log: Log) -> Plan:
     tolerance = _TOLERANCE * len(plan.model.structure.species)
     log.heading(f"Survey for a gap, on the k-grid {grid}")
     keys = {"kpoints.grid": grid, "occupations": {}, "scf.max_iterations": most, "scf.tolerance": tolerance / EV}
-    basis = plan.discretization  # whose cutoff the task may have raised
-    return plan.changed(
-        world, keys | {"basis.cutoff": f"{basis.cutoff!r} Ha", "basis.density_cutoff": f"{basis.density_cutoff!r} Ha"}
-    )
+    return plan.changed(world, keys | plan.same_cutoffs)
 
 
 def findings(plan: Plan, rough: Solution, log: Log) -> Table:

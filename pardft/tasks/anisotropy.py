@@ -104,8 +104,7 @@ def _turned(plan: Plan, world: Comm, direction: Array, bands: int) -> Plan:
         "spin": {"orbit": True},
         "structure.moments": np.outer(as_numbers(model.moments), direction).tolist(),
         "occupations.bands": bands * model.spin.channels if model.free_occupations else None,
-        "basis.cutoff": f"{basis.cutoff!r} Ha",
-        "basis.density_cutoff": f"{basis.density_cutoff!r} Ha",
+        **plan.same_cutoffs,
         "basis.fft_grid": list(basis.shape),
     }
     return plan.changed(world, keys | ({"kpoints.grid": list(grid)} if grid else {}), plan.layout)

@@ -137,13 +137,8 @@ class DensityMatrices(DensityPart):
     def symmetric(self, part: Part) -> Array:
         values = np.asarray(part)
         for images, mixings in self._subgroups:
-            total = np.zeros_like(values)
-            sums = self.by_species(total)
-            for moves, mixing in zip(images, mixings, strict=True):
-                for label, table in self.by_species(mixing @ values).items():
-                    places, rotation = moves[label]
-                    sums[label][:, places] += rotation @ table @ rotation.T
-            values = total / len(images)
+            moved = (self.image(mixing @ values, moves) for moves, mixing in zip(images, mixings, strict=True))
+            values = sum(moved, 0 * values) / len(images)
         return values
 
     def metric(self) -> Array:

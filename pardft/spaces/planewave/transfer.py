@@ -2,7 +2,6 @@
 
 from pardft.crystal.symmetry import IDENTITY, Operation
 from pardft.fields.lookup import fetch, preimages
-from pardft.maths.pauli import TIME_REVERSAL, spin_rotation
 from pardft.spaces.planewave.basis import Basis
 from pardft.spaces.planewave.orbitals import Orbitals
 
@@ -11,8 +10,7 @@ def transferred(orbitals: Orbitals, basis: Basis, operation: Operation = IDENTIT
     """The image of the orbitals in another basis of the same pool, at a k-point equivalent to the image of theirs."""
     old = orbitals.basis
     if old.components == 2:
-        spins = spin_rotation(operation.cartesian(old.structure))
-        spins = spins @ TIME_REVERSAL if operation.reverses_time else spins
+        spins = operation.on_spinors(old.structure)
         rows = transferred(orbitals.scalars, basis.scalar, operation).coefficients
         turned = spins.astype(rows.dtype) @ rows.reshape(len(orbitals), 2, rows.shape[1])
         return Orbitals(basis, turned.reshape(len(orbitals), len(basis)))

@@ -16,7 +16,7 @@ from pardft.fields.density import Density, Part, Potential, along, turned
 from pardft.fields.field import Field
 from pardft.linalg.vectors import DOUBLE
 from pardft.maths.harmonics import rotation_matrix
-from pardft.maths.pauli import TIME_REVERSAL, spin_components, spin_rotation, with_spin
+from pardft.maths.pauli import spin_components, with_spin
 from pardft.methods.grid.system import System
 from pardft.methods.grid.terms.term import Contribution, DensityPart, Electrons, Operators, Term
 from pardft.model.model import Model
@@ -86,9 +86,9 @@ class HubbardOccupations(DensityPart):
 
     def guess(self, density: Field) -> Array:
         """The free atoms' electrons, spread evenly; on an atom with a moment, one spin is filled first."""
-        matrices, model = self._zeros(), self.system.model
+        matrices, model, polarizations = self._zeros(), self.system.model, self.system.model.polarizations
         for shell, block in zip(self.shells, self.by_shell(matrices), strict=True):
-            each, moment = shell.occupation / (2 * shell.l + 1), model.polarizations[:, shell.atom]
+            each, moment = shell.occupation / (2 * shell.l + 1), polarizations[:, shell.atom]
             excess = moment / (np.linalg.norm(moment) or 1) * (2 * min(each, 1) - each)
             components = np.multiply.outer([each, *excess], np.eye(2 * shell.l + 1))
             block[:] = with_spin(components) / 2 if model.spinors else sum_and_difference(components) / len(block)
@@ -208,9 +208,8 @@ def _rotated(table: Array, rotation: Array) -> Array:
 
 
 def _turned_with_spin(table: Array, structure: Structure, operation: Operation) -> Array:
-    rotation = operation.cartesian(structure)
-    spins = spin_rotation(rotation) @ (TIME_REVERSAL if operation.reverses_time else np.eye(2))
-    matrix = np.kron(rotation_matrix(table.shape[-1] // 4, rotation), spins)
+    harmonics = rotation_matrix(table.shape[-1] // 4, operation.cartesian(structure))
+    matrix = np.kron(harmonics, operation.on_spinors(structure))
     return matrix @ (table.conj() if operation.reverses_time else table) @ matrix.conj().T
 
 
