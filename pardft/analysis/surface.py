@@ -42,6 +42,8 @@ def _planar_average(field: Field, axis: int, places: Array) -> Array:
 def is_neutral_slab(model: Model, axis: int) -> bool:
     """Whether there should be a vacuum level along that vector."""
     structure = model.structure
+    if any(part.strength for part in model.field):
+        return False
     is_open_elsewhere = np.delete(structure.is_open, axis).any()
     return structure.vacuum(axis)[1] > _ENOUGH_VACUUM and not model.charge and not is_open_elsewhere
 
@@ -58,6 +60,9 @@ def surface_of(model: Model, found: Observables, fermi_level: float, axis: int) 
     if found.dipole is not None:  # far from a sheet of dipoles
         normal = structure.reciprocal[axis] / np.linalg.norm(structure.reciprocal[axis])
         levels = np.array([1, -1]) * 2 * np.pi * (found.dipole @ normal) * height / structure.volume
+        for part in model.field:  # in a periodic cell, the step lies about the potential in the middle of the fall
+            if part.peak is not None:
+                levels += _planar_average(found.electrostatic, axis, np.array([part.peak + part.fall / 2]))
     elif abs(potential[1] - potential[-2]) * count / (2 * height) <= _FLAT:
         levels = np.full(2, potential[0])
     else:

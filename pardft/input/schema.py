@@ -3,8 +3,9 @@
 All kinds of input become a table of these keys, and the input reference is made from them.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import Field, dataclass, field, fields
+from dataclasses import Field, dataclass, fields
 from typing import Any, ClassVar, TypeVar
 
 from pardft.arrays import Array, Table
@@ -41,11 +42,11 @@ _OTHER_CODES = {
 def key(kind: v.Kind, default: Any, doc: str) -> Any:
     """`default` is written as a user would write it; None leaves the key open."""
     metadata = {"kind": kind, "written": default, "doc": doc}
-    return field(default=None if default is None else kind.convert(default), metadata=metadata)
+    return dataclasses.field(default=None if default is None else kind.convert(default), metadata=metadata)
 
 
 def section(cls: type) -> Any:
-    return field(default_factory=cls)
+    return dataclasses.field(default_factory=cls)
 
 
 class TaskKeys:
@@ -239,8 +240,30 @@ class HubbardKeys:
 
 @dataclass(frozen=True)
 class DispersionKeys:
-    method: str = key(v.choice(["none", "d3", "d3-bj"], d3bj="d3-bj"), "none", "D3 with zero or Becke-Johnson damping.")
-    three_body: bool = key(v.FLAG, False, "Add the term of Axilrod, Teller and Muto.")
+    method: str = key(
+        v.choice(["none", "d2", "d3", "d3-bj", "d4"], d3bj="d3-bj"),
+        "none",
+        "Grimme's; `d3` has zero damping, and `d3-bj` that of Becke and Johnson.",
+    )
+    three_body: bool | None = key(v.FLAG, None, "Add the term of Axilrod, Teller and Muto; else only with `d4`.")
+    scale: float | None = key(v.NOT_NEGATIVE, None, "The s₆ of `d2`; else the functional's own.")
+    c6: dict[str, float] | None = key(v.by_species(v.POSITIVE), None, "Of `d2`, in J nm⁶/mol; else Grimme's.")
+    radii: dict[str, float] | None = key(v.by_species(v.LENGTH), None, "Of `d2`; else Grimme's.")
+
+
+@dataclass(frozen=True)
+class FieldKeys:
+    strength: float | Array | None = key(
+        v.FIELD, None, "Of a static electric field across the vacuum, in V/Å: Cartesian, or along a slab's normal."
+    )
+    axis: int | None = key(v.AXIS, None, "The vector that leaves the slab's plane; else the one with a vacuum.")
+    dipole_correction: bool | None = key(
+        v.FLAG, None, "If that is periodic, take off the field of the slab's copies; else yes, if there is a field."
+    )
+    peak: float | None = key(
+        v.FRACTION, None, "The fractional coordinate at which the sawtooth begins to fall back; else in the vacuum."
+    )
+    fall: float | None = key(v.PROPER_FRACTION, None, "The share of the cell over which it does; else 1 Å.")
 
 
 @dataclass(frozen=True)
@@ -282,9 +305,10 @@ class Settings:
     exchange: ExchangeKeys = section(ExchangeKeys)
     hubbard: HubbardKeys = section(HubbardKeys)
     dispersion: DispersionKeys = section(DispersionKeys)
+    field: FieldKeys = section(FieldKeys)
     output: OutputKeys = section(OutputKeys)
     checkpoint: CheckpointKeys = section(CheckpointKeys)
-    of_tasks: Mapping[str, TaskKeys] = field(default_factory=dict)  # the sections that are given
+    of_tasks: Mapping[str, TaskKeys] = dataclasses.field(default_factory=dict)  # the sections that are given
 
     def of(self, keys: type[K]) -> K:
         """The section of a task."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from pardft.errors import suggestion
 from pardft.text import fortran_float
-from pardft.units import ANGSTROM, EV, FEMTOSECOND, GPA, KELVIN, RYDBERG
+from pardft.units import ANGSTROM, EV, FEMTOSECOND, GPA, KELVIN, RYDBERG, VOLT_PER_ANGSTROM
 
 
 class Kind(NamedTuple):
@@ -42,6 +42,7 @@ COUNT = _plain("a positive integer", lambda value: type(value) is int and 0 < va
 NATURAL = _plain("an integer from 0 up", lambda value: type(value) is int and 0 <= value < 2**31)
 NOT_NEGATIVE = _plain("a number from 0 up", lambda value: _is_number(value) and value >= 0)
 FRACTION = _plain("a number from 0 to 1", lambda value: _is_number(value) and 0 <= value <= 1)
+PROPER_FRACTION = _plain("a number between 0 and 1", lambda value: _is_number(value) and 0 < value < 1)
 UNIT = _plain("1 or -1", lambda value: type(value) is int and abs(value) == 1)
 AXIS = _plain("1, 2 or 3", lambda value: type(value) is int and 1 <= value <= 3)
 SHIFT = _plain("a fraction of the spacing below 1 (0.5 is half a step)", lambda v: _is_number(v) and -1 < v < 1)
@@ -143,6 +144,14 @@ def _direction(value: Any) -> Any:
     return vector / np.linalg.norm(vector)
 
 
+_FIELD_UNITS = {"V/Å": VOLT_PER_ANGSTROM, "V/A": VOLT_PER_ANGSTROM, "V/nm": VOLT_PER_ANGSTROM / 10, "au": 1}
+_FIELD = _quantity("a field", _FIELD_UNITS, signed=True)
+
+
+def _field(value: Any) -> Any:
+    return np.array(list_of(_FIELD, 3).convert(value)) if isinstance(value, list) else _FIELD.convert(value)
+
+
 def by_species(item: Kind, what: str = "species") -> Kind:
     def convert(value: Any) -> dict[str, Any]:
         _require(isinstance(value, dict), f"a table with an entry for each {what}", value)
@@ -154,4 +163,5 @@ def by_species(item: Kind, what: str = "species") -> Kind:
 POINTS = array("vectors", list_of(list_of(NUMBER, 3)))
 GRID = list_of(COUNT, 3)
 MOMENT = Kind("a number or a vector", _number_or_vector)
+FIELD = Kind("a field, or a vector of three", _field)
 DIRECTION = Kind("a list of 3 numbers, not all zero", _direction)

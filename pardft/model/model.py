@@ -10,7 +10,9 @@ from pardft.arrays import Array
 from pardft.crystal.structure import Structure
 from pardft.errors import InputError
 from pardft.maths.pauli import ZXY
-from pardft.model.corrections import D3, HubbardShells
+from pardft.model.dispersion import D2, Damped
+from pardft.model.electric_field import Sawtooth
+from pardft.model.hubbard import HubbardShells
 from pardft.model.smearing import Smearing
 from pardft.model.spin import COLLINEAR, NONCOLLINEAR, SPINORS, UNPOLARIZED, Spin, common_axis
 from pardft.pseudo.data import Pseudopotential
@@ -30,11 +32,12 @@ class Model:
     occupations: Array | None = None  # (spins, bands) electrons in each band, if they are given
     tetrahedra: str | None = None  # the method, instead of a smearing
     bisects_gaps: bool = False  # whether the Fermi level of a smeared insulator is pw.x's, and not in the middle
-    dispersion: D3 | None = None
+    dispersion: D2 | Damped | None = None
     hubbard: HubbardShells | None = None
     spinors: bool = False
     spin_orbit: bool = False  # else the `pseudos` have been averaged over j
     held_moments: bool = False  # whether each moment keeps its starting direction
+    field: tuple[Sawtooth, ...] = ()  # electric, from outside
 
     @property
     def free_occupations(self) -> bool:
@@ -56,6 +59,16 @@ class Model:
     def magnetic_axis(self) -> Array | None:
         """With spinors, that along which all starting moments lie, if there is one."""
         return common_axis(self.moments) if self.spinors and self.moments is not None else None
+
+    @property
+    def is_cut_off(self) -> Array:
+        """Along each vector, whether the cell stands alone: because that is open, or has a sawtooth."""
+        return self.structure.is_open | np.isin(range(3), [part.axis for part in self.field])
+
+    @property
+    def slab_axis(self) -> int | None:
+        """The vector that leaves the plane, if this is a slab."""
+        return int(self.is_cut_off.argmax()) if self.is_cut_off.sum() == 1 else None
 
     @property
     def is_augmented(self) -> bool:

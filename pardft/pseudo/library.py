@@ -16,7 +16,7 @@ from pardft.atom.configuration import parse_configuration
 from pardft.errors import InputError
 from pardft.pseudo.recipe import Channel, Recipe
 from pardft.pseudo.write import format_upf
-from pardft.xc.catalogue import functional, parent_of
+from pardft.xc.catalogue import depends_on_orbitals, functional, parent_of
 
 LIBRARY_PREFIX = "library "  # of the name that stands in for a file's
 NORM_CONSERVING, PAW = "norm-conserving", "paw"
@@ -71,7 +71,7 @@ def library_cutoff(element: str, version: int, kind: str, precision: str) -> flo
 
 def usual_kind(version: int, xc: str) -> str:
     """PAW, where the version has it and the functional can use it: hybrids and meta-GGAs cannot."""
-    return PAW if version >= _FIRST_VERSIONS[PAW] and parent_of(xc) == xc else NORM_CONSERVING
+    return PAW if version >= _FIRST_VERSIONS[PAW] and not depends_on_orbitals(xc) else NORM_CONSERVING
 
 
 def _cache_folder() -> Path:

@@ -17,7 +17,6 @@ from pardft.errors import InputError
 from pardft.input.schema import Settings
 from pardft.input.source import Source
 from pardft.methods.grid.problem import obstacle_to_spinors
-from pardft.model.corrections import D3
 from pardft.model.model import Model
 from pardft.model.smearing import SMEARINGS
 from pardft.pseudo.atom import with_atomic_orbitals
@@ -25,7 +24,8 @@ from pardft.pseudo.cutoffs import needed_cutoffs
 from pardft.pseudo.data import Pseudopotential
 from pardft.pseudo.library import LIBRARY_PREFIX, NORM_CONSERVING, PAW, library_cutoff
 from pardft.pseudo.read import parse_pseudopotential
-from pardft.runs.functionals import build_functional, build_hubbard
+from pardft.runs.electric_field import build_field
+from pardft.runs.functionals import build_dispersion, build_functional, build_hubbard
 from pardft.runs.spin import choose_spin
 from pardft.runs.task import Needs
 from pardft.units import ANGSTROM, DALTON, EV, RYDBERG
@@ -150,12 +150,13 @@ def build_pseudopotentials(source: Source, structure: Structure) -> dict[str, Ps
     return pseudos
 
 
-def _warn_of_idle_keys(source: Source, smearing: str, xc: str) -> None:
+def _warn_of_idle_keys(source: Source, smearing: str, xc: str, dispersion: str) -> None:
     """Keys of the ground state that are given, but that the others leave nothing to do."""
     lacking = {
         "occupations.width": smearing not in SMEARINGS and "a smearing",
         "alpha": xc != "xalpha" and "xc = xalpha",
         "dispersion.three_body": not source.has("dispersion.method") and "dispersion.method",
+        **{f"dispersion.{name}": dispersion != "d2" and "dispersion.method = d2" for name in ("scale", "c6", "radii")},
         "kpoints.weights": not source.has("kpoints.points") and "kpoints.points",
     }
     for key, needed in lacking.items():
@@ -177,12 +178,12 @@ def build_model(source: Source, settings: Settings, needs: Needs) -> Model:
             f"chose {smearing} smearing of {usual_width / EV:g} eV; see occupations.smearing and .width"
         )
     pseudos, moments, spinors, spin_orbit = choose_spin(source, settings, structure.species, pseudos)
-    xc, d3 = build_functional(source, settings, pseudos), settings.dispersion
+    xc = build_functional(source, settings, pseudos)
     if settings.charge and 0 < sum(structure.periodic) < 3:
         source.warnings.append("a charged sheet or wire has infinite energy; the finite part is a convention")
     if smearing == CORRECTED and needs.follows_forces:
         source.warnings.append("with Blöchl's correction the forces are not quite the slope of the energy")
-    _warn_of_idle_keys(source, smearing, xc.name)
+    _warn_of_idle_keys(source, smearing, xc.name, settings.dispersion.method)
     model = Model(
         structure,
         pseudos,
@@ -195,18 +196,17 @@ def build_model(source: Source, settings: Settings, needs: Needs) -> Model:
         occupations=keys.values,
         tetrahedra=smearing if smearing in METHODS else None,
         bisects_gaps=settings.occupations.in_a_gap == "bisection",
-        dispersion=None if d3.method == "none" else D3(d3.method, xc.name, d3.three_body),
+        dispersion=build_dispersion(source, settings, pseudos, xc),
         hubbard=build_hubbard(source, settings, pseudos),
         spinors=spinors,
         spin_orbit=spin_orbit,
         held_moments=settings.spin.hold_directions,
+        field=build_field(source, settings, structure),
     )
     try:
         model.check()
         if spinors and (obstacle := obstacle_to_spinors(model)):
             raise InputError(f"spin-orbit coupling and non-collinear spin are not supported with {obstacle}")
-        if model.dispersion:
-            model.dispersion.parameters()
     except InputError as error:
         raise InputError(f"{source.name}: {error}") from None
     return model

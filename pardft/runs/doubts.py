@@ -5,11 +5,13 @@ import numpy as np
 from pardft.methods.grid.observables import Observables, breaks_symmetry, pulay_stress
 from pardft.methods.grid.solution import Solution
 from pardft.methods.grid.system import System
+from pardft.methods.grid.terms.electric_field import ElectricField
 from pardft.output.log import Log
 from pardft.units import EV, GPA
 
 _LARGEST_RIPPLE = 0.02  # 1/bohr³, which rivals the density in a bond; usual potentials at their cutoffs have 1e-4
 _VANISHED = 0.02  # of a starting moment
+_STRAYS = 2e-3  # electrons; across 10 Å they change a dipole by 0.1 D
 _CLOSED_GAP = 0.1 * EV
 USUAL_STRESS_LIMIT = 10 * GPA  # of the error from the cutoff, where the stress is only printed
 
@@ -65,5 +67,11 @@ def warn_of_doubts(
         kept = np.vecdot(found.moments.of_atoms, model.moments) - _VANISHED * np.vecdot(model.moments, model.moments)
         if kept.min() < 0:
             log.warn(f"the moment of atom {kept.argmin() + 1} has vanished or turned round, and so is not held")
+    if (field := solution.problem.find(ElectricField)) and (strays := field.strays(found.density.field)) > _STRAYS:
+        log.warn(
+            f"{strays:.2g} electrons are where the field's potential falls back, so these results are off: that place "
+            "is too near the atoms, or the field pulls electrons out. See the vacuum, field.peak and field.strength",
+            topic="field",
+        )
     if is_surveyed and found.band_gap is not None:
         warn_of_a_closed_gap(log, found.band_gap)

@@ -32,7 +32,7 @@ def forecast_of(
     """
     largest = max([plan, *stages], key=lambda stage: peak_bytes(stage.workload, stage.layout))
     loaded = set(libraries) | plan.source.libraries
-    if sum(plan.model.structure.periodic) == 2 or plan.settings.output.planar_average:
+    if plan.model.slab_axis is not None or plan.settings.output.planar_average:
         loaded.add("matplotlib")
     if plan.model.tetrahedra or "ase" in loaded or "phonopy" in loaded:
         loaded.add("scipy")

@@ -1,4 +1,4 @@
-"""From settings to the functional, the sampling of its exact exchange, and its Hubbard shells."""
+"""From settings to the functional, the sampling of its exact exchange, its Hubbard shells and its dispersion."""
 
 from collections.abc import Mapping
 
@@ -11,7 +11,8 @@ from pardft.errors import InputError
 from pardft.fields.interaction import ExchangeSampling
 from pardft.input.schema import Settings
 from pardft.input.source import Source
-from pardft.model.corrections import HubbardShells
+from pardft.model.dispersion import C6_UNIT, D2, D2_SCALES, HEAVIEST, Damped, d2_atom
+from pardft.model.hubbard import HubbardShells
 from pardft.model.model import Model
 from pardft.pseudo.atom import labelled_orbitals
 from pardft.pseudo.data import Pseudopotential
@@ -86,3 +87,45 @@ def build_hubbard(source: Source, settings: Settings, pseudos: Mapping[str, Pseu
                 raise InputError(f"{where}: a negative U is not supported")
             strengths[label, chosen] = strength
     return HubbardShells(strengths, settings.hubbard.projectors == "ortho-atomic") if strengths else None
+
+
+def _by_species(
+    source: Source, key: str, given: Mapping[str, float] | None, pseudos: Mapping[str, Pseudopotential]
+) -> dict[str, float]:
+    """From a table whose keys are species or elements."""
+    given = given or {}
+    for name in given.keys() - pseudos.keys() - {pseudo.element for pseudo in pseudos.values()}:
+        raise InputError(f"{source.where(key)}: there is no species {name}; choose from {', '.join(pseudos)}")
+    return {label: given[name] for label, p in pseudos.items() for name in (p.element, label) if name in given}
+
+
+def build_dispersion(
+    source: Source, settings: Settings, pseudos: Mapping[str, Pseudopotential], xc: Functional
+) -> D2 | Damped | None:
+    keys, where = settings.dispersion, source.where("dispersion.method")
+    if keys.method == "none":
+        return None
+    heaviest = max((pseudo.element for pseudo in pseudos.values()), key=SYMBOLS.index)
+    if SYMBOLS.index(heaviest) > SYMBOLS.index(HEAVIEST[keys.method]):
+        raise InputError(f"{where}: {keys.method} dispersion is not supported for {heaviest}; leave it out")
+    if xc.kernel:
+        raise InputError(f"{where}: {xc.name} has dispersion of its own, which would count twice; keep one of them")
+    if keys.method != "d2":
+        correction = Damped(keys.method, xc.name, keys.method == "d4" if keys.three_body is None else keys.three_body)
+        try:
+            correction.parameters()
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+        return correction
+    if keys.three_body:
+        raise InputError(f"{source.where('dispersion.three_body')}: it is not supported with d2; use d3 or d4")
+    if keys.scale is None and xc.name not in D2_SCALES:
+        raise InputError(f"{where}: d2 has no parameters for the functional {xc.name}; give dispersion.scale")
+    c6 = _by_species(source, "dispersion.c6", keys.c6, pseudos)
+    radii = _by_species(source, "dispersion.radii", keys.radii, pseudos)
+    usual = {label: d2_atom(pseudo.element) for label, pseudo in pseudos.items()}
+    return D2(
+        D2_SCALES[xc.name] if keys.scale is None else keys.scale,
+        {label: c6[label] * C6_UNIT if label in c6 else own for label, (own, _) in usual.items()},
+        {label: radii.get(label, own) for label, (_, own) in usual.items()},
+    )

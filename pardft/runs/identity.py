@@ -13,6 +13,7 @@ from pardft.arrays import Array, Table
 from pardft.crystal.kpoints import KPoints
 from pardft.input.schema import Settings
 from pardft.methods.grid.discretization import Discretization
+from pardft.model.dispersion import Damped
 from pardft.model.model import Model
 from pardft.model.smearing import SMEARINGS
 from pardft.pseudo.read import parse_pseudopotential
@@ -65,6 +66,12 @@ def _further(*records: Model | Discretization) -> Table:
     return found
 
 
+def _dispersion(model: Model) -> str:
+    if isinstance(model.dispersion, Damped):
+        return f"{model.dispersion.method} {model.dispersion.three_body}"
+    return _rounded(model.dispersion) if model.dispersion else ""
+
+
 def identity_of(
     model: Model, settings: Settings, needs: Needs, discretization: Discretization, kpoints: KPoints
 ) -> Table:
@@ -76,7 +83,7 @@ def identity_of(
         "task settings": hashlib.sha256(_rounded(lasting).encode()).hexdigest()[:16] if lasting else "",
         "further": _further(model, discretization),
         "periodicity": list(model.structure.periodic),
-        "dispersion": f"{model.dispersion.damping} {model.dispersion.three_body}" if model.dispersion else "",
+        "dispersion": _dispersion(model),
         "exchange": _rounded([model.functional.exact, discretization.exchange]) if discretization.exchange else "",
         "hubbard": _rounded([sorted(model.hubbard.strengths.items()), model.hubbard.orthogonal])
         if model.hubbard

@@ -8,6 +8,7 @@ from pardft.parallel.layout import Layout
 from pardft.runs.workload import Workload
 from pardft.solvers.davidson import BLOCK_BANDS, search_capacity
 from pardft.spaces.planewave.centred import BLOCK_SIZE
+from pardft.xc.van_der_waals import Q_POINTS
 
 INTERPRETER = 82e6  # Python, NumPy, MPI and HDF5
 _AUGMENTED_DATA = 20e6  # the text and tables of a few ultrasoft or PAW files
@@ -40,6 +41,7 @@ def _held_throughout(work: Workload, layout: Layout) -> float:
         + work.fields * (1 + work.meta) * (90 + 16 * min(work.history, 9))
     )
     fields += 30 * work.padded_points / layout.ranks
+    fields += work.has_kernel * (100 * own.vectors + 20e6)
     tables = _AUGMENTED_DATA * work.augmented
     return (
         tables
@@ -99,6 +101,7 @@ def peak_bytes(work: Workload, layout: Layout) -> float:
     """Of a ground state."""
     own = _Shares(work, layout)
     exchange_correlation = 8 * own.points * (work.fields * (2 + 6 * work.gradient) + 4) + 64 * own.vectors * work.fields
+    exchange_correlation += work.has_kernel * Q_POINTS * (10 * own.points + 32 * own.vectors)
     exchange_correlation = max(exchange_correlation, 30 * work.padded_points / layout.ranks)
     density = 8 * own.slab * (1 + work.metallic) + own.transform
     iterating = own.orbitals + max(solver_bytes(work, layout), exchange_correlation, density)

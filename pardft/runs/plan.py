@@ -245,7 +245,7 @@ def make_plan(
     _check_outputs(source, settings, needs, model, found)
     work, layout = fitted(len(found.kpoints), found.bands, found.shape, len(found.symmetry) > 1)
     # Charge that moves across a slab hardly changes the energy, but shifts the vacuum levels.
-    share = len(model.structure.species) * (0.01 if sum(model.structure.periodic) == 2 else 1)
+    share = len(model.structure.species) * (1 if model.slab_axis is None else 0.01)
     tolerance = settings.scf.tolerance or PRECISIONS[settings.precision].tolerance * share
     identity = identity_of(model, settings, needs, found, kpoints)
     return Plan(

@@ -9,6 +9,7 @@ from pardft.arrays import Array
 from pardft.kernels import kernels
 from pardft.maths.pauli import XYZ
 from pardft.methods.grid.observables import Observables
+from pardft.model.electric_field import field_vector
 from pardft.model.model import Model
 from pardft.output.log import Log
 from pardft.parallel.comm import Comm
@@ -18,7 +19,7 @@ from pardft.runs.memory import checkpoint_bytes
 from pardft.runs.plan import Plan
 from pardft.scf.state import State
 from pardft.storage.hdf5 import io_driver
-from pardft.units import ANGSTROM, DEBYE, EV, GPA, RYDBERG
+from pardft.units import ANGSTROM, DEBYE, EV, GPA, RYDBERG, VOLT_PER_ANGSTROM
 
 
 def _row(values: object, decimals: int = 6) -> str:
@@ -59,12 +60,19 @@ def report_plan(log: Log, plan: Plan, forecast: Forecast) -> None:
             f"Pseudopotential {species}",
             f"{plan.source.pseudo_files[species][0]} ({pseudo.kind}, valence {pseudo.charge:g})",
         )
-    log.item("Functional", model.functional.name + (f" with {model.dispersion.damping}" if model.dispersion else ""))
+    log.item("Functional", model.functional.name + (f" with {model.dispersion.method}" if model.dispersion else ""))
     for fraction, omega in model.functional.exact:
         screened = f", screened with ω = {omega * ANGSTROM:.4g}/Å" if omega else ""
         log.item("Exact exchange", f"{fraction:g}{screened}")
     for (species, shell), strength in model.hubbard.strengths.items() if model.hubbard else ():
         log.item(f"Hubbard U on {species} {shell}", f"{strength / EV:g} eV, {plan.settings.hubbard.projectors}")
+    if (field := field_vector(model.field, structure)).any():
+        log.item("Electric field (V/Å)", _row(field / VOLT_PER_ANGSTROM))
+    for part in model.field:
+        if part.peak is not None:
+            correction = "with" if part.corrects_dipole else "without"
+            falls = f"falls from {part.peak:.4g} to {(part.peak + part.fall) % 1:.4g} of vector {part.axis + 1}"
+            log.item("Sawtooth", f"{falls}, {correction} a dipole correction")
     log.item("Electrons", f"{model.electrons:g}" + (f" (charge {model.charge:+g})" if model.charge else ""))
     moment = "free" if model.total_moment is None else f"fixed at {model.total_moment:g}"
     words = [model.spin.name, *["spin-orbit coupling"] * model.spin_orbit]

@@ -33,6 +33,7 @@ class Workload:
     history: int
     meta: bool
     exchange: bool
+    has_kernel: bool  # of nonlocal correlation
     hubbard: int  # functions
     augmented: bool
     fields: int  # components of the density
@@ -80,6 +81,7 @@ def estimate_workload(
         history=history,
         meta=model.functional.uses_kinetic,
         exchange=bool(model.functional.exact),
+        has_kernel=model.functional.kernel is not None,
         augmented=model.is_augmented,
         fields=model.spin.density_components,
         hubbard=sum((2 * "spdf".index(shell[-1]) + 1) * structure.species.count(label) for label, shell in shells),

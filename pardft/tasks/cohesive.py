@@ -71,6 +71,8 @@ def _free_atom(plan: Plan, species: str) -> Table:
         "spin": {"polarized": True, "total_moment": moment} if moment else {"polarized": False},
         "occupations": {"smearing": "none"} if whole else {"smearing": "gaussian", "width": _WIDTH},
         "kpoints": {"grid": [1, 1, 1]},
+        "field": {},
+        "dispersion": {},
         "basis": {"cutoff": plan.discretization.cutoff / EV, "density_cutoff": plan.discretization.density_cutoff / EV},
         "exchange.grid": None,
         "exchange.treatment": None,

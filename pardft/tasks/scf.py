@@ -56,9 +56,8 @@ def publish(job: Job[Any], found: Observables) -> None:
 def _publish_surface(job: Job[Any], found: Observables, fermi_level: float) -> None:
     """For a slab, or along the vector that the input names."""
     model, asked = job.solution.problem.model, job.plan.settings.output.planar_average
-    if not (asked or sum(model.structure.periodic) == 2):
+    if (axis := asked - 1 if asked else model.slab_axis) is None:
         return
-    axis = asked - 1 if asked else int(model.structure.is_open.argmax())
     surface = surface_of(model, found, fermi_level, axis)
     job.results.add(surface)
     headings = ["height (Å)", "electrostatic potential (eV)", "density (1/Å³)"]

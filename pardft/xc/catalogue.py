@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 
 from pardft.errors import InputError, suggestion
@@ -10,6 +11,7 @@ from pardft.xc import gga, lda
 from pardft.xc.functional import GGA, LDA, Functional
 from pardft.xc.gas import Gas
 from pardft.xc.libxc import LibxcPart
+from pardft.xc.van_der_waals import Kernel, Rvv10, VdwDf, berland, chakraborty, dion
 
 Part = Callable[[Gas], Value]
 
@@ -29,10 +31,47 @@ _FROM_LIBXC = {
     "pw91": "gga_x_pw91+gga_c_pw91",
     **{name: f"mgga_x_{name}+mgga_c_{name}" for name in ("r2scan", "scan", "tpss", "pkzb")},
 }
+
+
+def _vdw_df(factor: Callable[..., Value], **constants: float) -> tuple[Part, ...]:
+    return partial(gga.enhanced_exchange, factor=partial(factor, **constants)), lda.perdew_wang
+
+
+_DF1, _DF2 = VdwDf(-0.8491, dion), VdwDf(-1.887, dion)
+_B86R = _vdw_df(gga.like_becke86, mu=10 / 81, kappa=0.7114)
+# The semilocal parts, or the name of the functional that has them; and the kernel.
+_NONLOCAL: dict[str, tuple[tuple[Part, ...] | str, Kernel]] = {
+    "vdw-df": ((partial(gga.pbe_exchange, kappa=1.245), lda.perdew_wang), _DF1),
+    "vdw-df-cx": (_vdw_df(gga.consistent_exchange), _DF1),
+    "vdw-df-c09": (_vdw_df(gga.cooper09), _DF1),
+    "vdw-df-obk8": (_vdw_df(gga.like_becke88, mu=0.22, kappa=1.2), _DF1),
+    "vdw-df-ob86": (_vdw_df(gga.like_becke86, mu=0.1234, kappa=1), _DF1),
+    "vdw-df2": (_vdw_df(gga.refitted_pw86), _DF2),
+    "vdw-df2-c09": (_vdw_df(gga.cooper09), _DF2),
+    "vdw-df2-b86r": (_B86R, _DF2),
+    "vdw-df3-opt1": (
+        _vdw_df(gga.like_becke88, mu=10 / 81, kappa=1.1),
+        VdwDf(_DF1.z_ab, partial(chakraborty, gamma=1.12, alpha=0.9495)),
+    ),
+    "vdw-df3-opt2": (
+        _vdw_df(gga.like_becke86, mu=10 / 81, kappa=0.58),
+        VdwDf(_DF2.z_ab, partial(chakraborty, gamma=1.29, alpha=0.28248)),
+    ),
+    "vdw-df-c6": (_B86R, VdwDf(_DF2.z_ab, berland)),
+    "beef-vdw": ("gga_xc_beefvdw", _DF2),
+    "rvv10": ((partial(gga.enhanced_exchange, factor=gga.refitted_pw86), gga.pbe_correlation), Rvv10(6.3)),
+    "scan-rvv10": ("scan", Rvv10(15.7)),  # Peng et al., Phys. Rev. X 6, 041005 (2016)
+    "r2scan-rvv10": ("r2scan", Rvv10(11.95)),  # Ning et al., Phys. Rev. B 106, 075422 (2022)
+}
+_ALIASES = {
+    "hse": "hse06", "hartree-fock": "hf", "vdw-df1": "vdw-df", "optb88-vdw": "vdw-df-obk8",
+    "optb86b-vdw": "vdw-df-ob86", "rev-vdw-df2": "vdw-df2-b86r", "scan+rvv10": "scan-rvv10",
+    "r2scan+rvv10": "r2scan-rvv10",
+}  # fmt: skip
 # The fraction of exact exchange, and its screening in 1/bohr. That of HSE06 is 0.2/Å, as in pw.x.
 HYBRIDS = {"hf": (1.0, 0.0), "pbe0": (0.25, 0.0), "hse06": (0.25, 0.106), "b3lyp": (0.2, 0.0), "b3lyp5": (0.2, 0.0)}
 BUILT_IN = (*_BUILT_IN, "xalpha")
-NAMES = (*BUILT_IN, *_FROM_LIBXC, *HYBRIDS)
+NAMES = (*BUILT_IN, *_FROM_LIBXC, *HYBRIDS, *_NONLOCAL)
 _LIBXC_NAMES = re.compile(r"((^|\+)(hyb_)?(lda|gga|mgga)_[a-z0-9_]{1,40}){1,6}")
 
 
@@ -43,15 +82,21 @@ def is_known(name: str) -> bool:
 def canonical_name(text: str, also: tuple[str, ...] = ()) -> str:
     """Raises ValueError for a name that is neither pardft's nor shaped like libxc's. `also` has more to suggest."""
     name = re.sub(r"\s*[+,]\s*", "+", text.strip().lower())
-    name = {"hse": "hse06", "hartree-fock": "hf"}.get(name, name)
+    name = _ALIASES.get(name, name)
     if not is_known(name):
         raise ValueError(f"'{text}' is not supported; {suggestion(name, NAMES + also)}")
     return name
 
 
+def depends_on_orbitals(name: str) -> bool:
+    """Whether it is a hybrid or a meta-GGA."""
+    name = name.removesuffix("-rvv10")
+    return name in HYBRIDS or bool(re.search("mgga_|hyb_", _FROM_LIBXC.get(name, name)))
+
+
 def parent_of(name: str) -> str:
     """The name itself for an LDA or a GGA. Else the GGA whose pseudopotentials serve it, and from which it starts."""
-    if not (name in HYBRIDS or re.search("mgga_|hyb_", _FROM_LIBXC.get(name, name))):
+    if not (depends_on_orbitals(name) or name in _NONLOCAL):
         return name
     return "blyp" if "lyp" in name else "pbesol" if "sol" in name else "pbe"
 
@@ -97,6 +142,10 @@ def functional(
         return _hybrid(name, usual[0] if fraction is None else fraction, usual[1] if screening is None else screening)
     if name == "xalpha":
         return Functional(name, LDA, (partial(lda.slater, alpha=alpha),))
+    if name in _NONLOCAL:
+        local, kernel = _NONLOCAL[name]
+        whole = functional(local) if isinstance(local, str) else Functional(name, GGA, local)
+        return replace(whole, name=name, kernel=kernel)
     if name in _BUILT_IN:
         return Functional(name, *_BUILT_IN[name])
     parts = tuple(map(LibxcPart, _FROM_LIBXC.get(name, name).split("+")))

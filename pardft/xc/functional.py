@@ -13,10 +13,12 @@ from pardft.xc import lda
 from pardft.xc.gas import Gas
 from pardft.xc.libxc import LibxcPart
 from pardft.xc.program import CHUNK, Program
+from pardft.xc.van_der_waals import Kernel
 
 LDA, GGA, META_GGA = range(3)
 DENSITY_FLOOR = 1e-10
 _LEAST_SHARE = 1e-12  # of the density that a spin is given: derivatives diverge at full polarisation
+_ROUNDING = 1e-6  # of the density, by which an empty spin's may be below zero
 # Added to τ. In vacuum the derivative by τ grows without bound, and its noise would leave H without a lowest level.
 _KINETIC_FLOOR = 2e-8
 _STEP = 1e-4  # relative, for differences of libxc's first derivatives
@@ -33,6 +35,7 @@ class Functional:
     exact: tuple[
         tuple[float, float], ...
     ] = ()  # exchange with the interaction Σ fraction erfc(ωr) / r, as (fraction, ω)
+    kernel: Kernel | None = None  # of its nonlocal correlation, which `evaluate` leaves out
     _programs: dict[tuple[int, bool], Program] = field(default_factory=dict, compare=False)
 
     @property
@@ -55,10 +58,13 @@ class Functional:
         )
         if self.from_libxc:
             results += self._ask_libxc(variables, floor)
+        if self.uses_gradient and self._spins(len(variables)) == 2:
+            # A negative density is taken as nearly none. With its gradient kept, the slope there would be a deep well.
+            results[1:3] *= variables[:2] > -_ROUNDING * variables[:2].sum(axis=0)
         return results[0], results[1:]
 
     def evaluate_signed(self, variables: Array, floor: float = DENSITY_FLOOR) -> tuple[Array, Array]:
-        """The same with e(-n) = -e(n), as in pw.x, for the negative densities that augmentation leaves here and there.
+        """The same with e(-n) = -e(n), as in pw.x, for the negative densities that a finite grid leaves here and there.
 
         The densities in `variables` are overwritten.
         """

@@ -9,6 +9,8 @@ import numpy as np
 from pardft.arrays import Array
 from pardft.maths.autodiff import Value, cbrt
 
+FERMI = (3 * pi**2) ** (1 / 3)  # k_F / n^(1/3)
+
 
 class Gas:
     """The electron gas at some points: from (n[, σ]) or from (n↑, n↓[, σ↑↑, σ↑↓, σ↓↓]), with σ = ∇n·∇n."""

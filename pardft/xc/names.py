@@ -32,6 +32,17 @@ _ESPRESSO = {
     "hyb_mgga_x_scan0+mgga_c_scan": ["scan0"],
     "hyb_gga_xc_x3lyp": ["x3lyp"],
     "hyb_gga_xc_bhandhlyp": ["bhandhlyp", "bhahlyp"],
+    "vdw-df": ["sla pw revx vdw1", "sla pw rpb vdw1", "vdw df"],
+    "vdw-df-cx": ["sla pw cx13 vdw1", "vdw df cx"],
+    "vdw-df-c09": ["sla pw c09x vdw1", "vdw df c09"],
+    "vdw-df-obk8": ["sla pw obk8 vdw1", "vdw df obk8"],
+    "vdw-df-ob86": ["sla pw ob86 vdw1", "vdw df ob86"],
+    "vdw-df2": ["sla pw rw86 vdw2", "vdw df2"],
+    "vdw-df2-c09": ["sla pw c09x vdw2", "vdw df2 c09"],
+    "vdw-df2-b86r": ["sla pw b86r vdw2", "vdw df2 b86r"],
+    "beef-vdw": ["beef"],
+    "rvv10": ["sla pw rw86 pbc vv10", "rvv10"],
+    "scan-rvv10": ["rvv10 scan"],
 }
 # pw.x also composes functionals: Slater's exchange, a gradient correction to it, and a correlation.
 _EXCHANGE = {

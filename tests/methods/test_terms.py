@@ -20,7 +20,9 @@ from pardft.methods.grid.system import System
 from pardft.methods.grid.terms.ewald import ewald_sum
 from pardft.methods.grid.terms.exchange import ExactExchange
 from pardft.methods.grid.terms.term import Contribution, Electrons
-from pardft.model.corrections import D3, HubbardShells
+from pardft.model.dispersion import D2, Damped
+from pardft.model.electric_field import Sawtooth
+from pardft.model.hubbard import HubbardShells
 from pardft.model.model import Model
 from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout, ProcessGrid
@@ -157,10 +159,12 @@ def check_derivatives(case, ranks):
 
 
 GAMMA, TWO_POINTS = [[0.0, 0, 0]], [[0.1, 0.2, -0.3], [0, 0, 0]]
+C6, RADII = {"Li": 28.0, "H": 2.4}, {"Li": 1.6, "H": 1.9}
+IN_THE_OPEN = (Sawtooth(0, 0.02, 0.2), Sawtooth(2, -0.01, 0.2))
 CASES = [
-    ("lda", 1, GAMMA, {"periodic": (False,) * 3, "dispersion": D3("d3-bj", "pbe", True)}),
+    ("lda", 1, GAMMA, {"periodic": (False,) * 3, "dispersion": Damped("d3-bj", "pbe", True)}),
     ("pbe", 2, TWO_POINTS, {"periodic": (True, True, False)}),
-    ("blyp", 1, [[0.5, 0, 0.25]], {"dispersion": D3("d3", "blyp", False)}),
+    ("blyp", 1, [[0.5, 0, 0.25]], {"dispersion": Damped("d3", "blyp", False)}),
     ("pbesol", 1, GAMMA, {"periodic": (False, True, False), "hubbard": HubbardShells({("Li", "1s"): 0.2}, False)}),
     ("tpss", 2, TWO_POINTS, {"hubbard": HubbardShells({("Li", "3d"): 0.3, ("H", "1s"): 0.2})}),
     ("r2scan", 1, GAMMA, {"hubbard": HubbardShells({("Li", "2p"): 0.3})}),
@@ -174,6 +178,11 @@ CASES = [
     ("pbe", 1, GAMMA, {"pseudos": SPLIT, "hubbard": HubbardShells({("Li", "3d"): 0.3})} | VECTORS),
     ("tpss", 1, GAMMA, {"pseudos": PSEUDOS | {"Li": by_j(PSEUDOS["Li"])}, "spinors": True}),
     ("lda", 1, GAMMA, {"pseudos": SPLIT, "hubbard": HubbardShells({("Li", "2p"): 0.3}, False), "spinors": True}),
+    ("vdw-df-cx", 2, GAMMA, {"field": (Sawtooth(1, 0.02, 0.3, 0.55, True),), "dispersion": D2(0.75, C6, RADII)}),
+    ("rvv10", 1, GAMMA, {"periodic": (False, True, False), "field": IN_THE_OPEN, "charge": 1.0} | VECTORS),
+    ("vdw-df3-opt1", 1, GAMMA, {"pseudos": PAW}),
+    ("pbe", 1, GAMMA, {"dispersion": Damped("d4", "pbe", False)}),
+    ("lda", 1, GAMMA, {"dispersion": D2(0.75, C6, RADII), "periodic": (True, True, False)}),
 ]
 
 
@@ -191,7 +200,9 @@ def test_derivatives(case):
 @pytest.mark.mpi
 @pytest.mark.parametrize("layout", layouts(), ids=str)
 @pytest.mark.parametrize(
-    "pair", [(0, 1), (5, 4), (7, 6), (11, 10), (13, 12)], ids=["open", "meta", "hybrid", "paw", "spinors"]
+    "pair",
+    [(0, 1), (5, 4), (7, 6), (11, 10), (13, 12), (16, 17)],
+    ids=["open", "meta", "hybrid", "paw", "spinors", "van der Waals"],
 )
 def test_derivatives_on_every_layout(pair, layout, monkeypatch):
     monkeypatch.setattr("pardft.spaces.planewave.centred.BLOCK_SIZE", 25)  # an atom at a time, as in large cells

@@ -9,12 +9,13 @@ from pardft.text import fortran_float
 
 SUPPORTED = {
     "control": """calculation title pseudo_dir nstep dt etot_conv_thr forc_conv_thr restart_mode max_seconds outdir
-        prefix point_label_type""",
+        prefix point_label_type tefield dipfield lberry gdir nppstr""",
     "system": """ibrav celldm a b c cosab cosac cosbc nat ntyp nbnd tot_charge tot_magnetization
         starting_magnetization ecutwfc ecutrho nr1 nr2 nr3 nosym nosym_evc noinv force_symmorphic occupations degauss
         smearing nspin input_dft space_group uniqueb origin_choice rhombohedral assume_isolated vdw_corr dftd3_version
         dftd3_threebody exx_fraction screening_parameter exxdiv_treatment x_gamma_extrapolation nqx1 nqx2 nqx3 ecutfock
-        lda_plus_u lda_plus_u_kind hubbard_u u_projection_type noncolin lspinorb angle1 angle2""",
+        lda_plus_u lda_plus_u_kind hubbard_u u_projection_type noncolin lspinorb angle1 angle2 london london_s6
+        london_c6 london_rvdw london_rcut edir emaxpos eopreg eamp""",
     "electrons": "electron_maxstep conv_thr scf_must_converge",
     "ions": "ion_dynamics ion_positions ion_temperature ion_velocities tempw nraise",
     "cell": "cell_dynamics press press_conv_thr cell_dofree",
@@ -23,14 +24,14 @@ SUPPORTED = {
 }
 # These steer pw.x itself, or only matter to something that is refused.
 IGNORED = {
-    "control": """verbosity wf_collect iprint tstress tprnfor wfcdir lkpoint_dir disk_io nberrycyc gdir nppstr memory
+    "control": """verbosity wf_collect iprint tstress tprnfor wfcdir lkpoint_dir disk_io nberrycyc memory
         symmetry_with_labels vdw_table_name input_xml_schema_file""",
     "system": """starting_charge nr1s nr2s nr3s no_t_rev use_all_frac starting_spin_angle report spline_ps ace ecutvcut
         localization_thr scdm scdmden scdmgrd nscdm n_proj ecfixed q2sigma starting_ns_eigenvalue hubbard_occ backall
-        lback l1back reserv reserv_back dmft_prefix edir emaxpos eopreg eamp fixed_magnetization lambda
+        lback l1back reserv reserv_back dmft_prefix fixed_magnetization lambda
         esm_bc esm_w esm_efield esm_nfit esm_debug esm_debug_gpmax esm_a esm_zb fcp_mu fcp_mass fcp_tempw fcp_relax
-        fcp_relax_step fcp_relax_crit fcp_mdiis_size fcp_mdiis_step gcscf_mu gcscf_conv_thr gcscf_beta london_s6
-        london_c6 london_rvdw london_rcut ts_vdw_econv_thr ts_vdw_isolated xdm_a1 xdm_a2 zgate relaxz block block_1
+        fcp_relax_step fcp_relax_crit fcp_mdiis_size fcp_mdiis_step gcscf_mu gcscf_conv_thr gcscf_beta
+        ts_vdw_econv_thr ts_vdw_isolated xdm_a1 xdm_a2 zgate relaxz block block_1
         block_2 block_height nbnd_cond degauss_cond nelec_cond pol_type la2f""",
     "electrons": """exx_maxstep adaptive_thr conv_thr_init conv_thr_multi mixing_mode mixing_beta mixing_ndim
         mixing_fixed_ns diagonalization ortho_para diago_thr_init diago_cg_maxiter diago_ppcg_maxiter diago_david_ndim
@@ -64,12 +65,12 @@ OF_CP = {
 # These change the physics. They are refused unless they have the value that switches them off.
 REFUSED: dict[str, dict[str, Any]] = {
     "control": {
-        **dict.fromkeys(["tefield", "dipfield", "lelfield", "lorbm", "lberry", "gate", "twochem", "trism"], False),
+        **dict.fromkeys(["lelfield", "lorbm", "gate", "twochem", "trism"], False),
         **dict.fromkeys(["lfcp", "lfcpopt", "lfcpdyn", "tqmmm", "lecrpa"], False),
     },
     "system": {
         **dict.fromkeys(["one_atom_occupations", "lforcet", "dmft", "hub_pot_fix"], False),
-        **dict.fromkeys(["ensemble_energies", "lgcscf", "london", "xdm", "ts_vdw", "mbd_vdw", "sic_energy"], False),
+        **dict.fromkeys(["ensemble_energies", "lgcscf", "xdm", "ts_vdw", "mbd_vdw", "sic_energy"], False),
         **dict.fromkeys(["hubbard_j0", "hubbard_j", "hubbard_v", "hubbard_alpha", "hubbard_beta"], 0.0),
         **dict.fromkeys(["hubbard_u_back", "hubbard_alpha_back", "yukawa"], 0.0),
         **dict.fromkeys(["b_field", "qcutz", "sic_gamma", "sci_vb", "sci_cb"], 0.0),
@@ -84,7 +85,7 @@ _INSTEAD = {
     "lforcet": "remove it, and run the collinear input with --set task=anisotropy",
     "constrained_magnetization": "remove it; --set spin.hold_directions=true holds the moments' starting directions",
 }
-_ARRAYS = ("celldm", "starting_magnetization", "hubbard_u", "angle1", "angle2")
+_ARRAYS = ("celldm", "starting_magnetization", "hubbard_u", "angle1", "angle2", "london_c6", "london_rvdw")
 
 
 def keywords_of(namelist: str) -> list[str]:

@@ -5,6 +5,8 @@ from pardft.input.pwx.cards import numbers
 from pardft.input.pwx.syntax import Fault
 from pardft.input.pwx.translation import Translation
 from pardft.input.source import Source
+from pardft.model.dispersion import C6_UNIT
+from pardft.units import ANGSTROM, RYDBERG
 from pardft.xc.catalogue import HYBRIDS
 from pardft.xc.names import from_espresso
 
@@ -18,12 +20,47 @@ def _boundaries(to: Translation) -> None:
     )
 
 
-def _dispersion(to: Translation) -> None:
-    if to.choose("vdw_corr", "none", {"none": False, "grimme-d3": True, "dft-d3": True, "d3": True}):
-        if (version := to.keywords.get("dftd3_version", int, 3)) not in (3, 4):
-            raise Fault(to.keywords.line("dftd3_version"), f"dftd3_version = {version} is not supported; use 3 or 4")
+def _dispersion(to: Translation, labels: list[str]) -> None:
+    keywords = to.keywords
+    names = {"none": None} | {f"{prefix}{name}": name for name in ("d2", "d3") for prefix in ("grimme-", "dft-", "")}
+    method = to.choose("vdw_corr", "none", names | {"dft-d": "d2"})
+    if keywords.get("london", bool, False):
+        if method == "d3":
+            raise Fault(keywords.line("london"), "london asks for D2, and vdw_corr for D3; keep one")
+        method = "d2"
+    if method == "d3":
+        if (version := keywords.get("dftd3_version", int, 3)) not in (3, 4):
+            raise Fault(keywords.line("dftd3_version"), f"dftd3_version = {version} is not supported; use 3 or 4")
         to.put("dispersion.method", "vdw_corr", "d3" if version == 3 else "d3-bj")
         to.copy("dispersion.three_body", "dftd3_threebody", bool, True)
+    elif method == "d2":
+        _d2(to, labels)
+
+
+def _d2(to: Translation, labels: list[str]) -> None:
+    to.put("dispersion.method", "vdw_corr", "d2")
+    to.copy("dispersion.scale", "london_s6", float, 0.75)  # whatever the functional is
+    present = to.source.table["structure"]["species"]
+    for key, keyword, unit in (("c6", "london_c6", RYDBERG / C6_UNIT), ("radii", "london_rvdw", 1 / ANGSTROM)):
+        given = {s: value * unit for s, value in to.by_species(keyword, labels).items() if value > 0 and s in present}
+        to.put(f"dispersion.{key}", keyword, given or None)
+    if to.keywords.get("london_rcut", float, 200.0) < 200:
+        to.source.warnings.append("london_rcut is not used: all pairs count, so the energy is a little below pw.x's")
+
+
+def _sawtooth(to: Translation) -> None:
+    keywords = to.keywords
+    if not keywords.get("tefield", bool, False):
+        if keywords.get("dipfield", bool, False):
+            to.source.warnings.append("dipfield has no effect without tefield")
+        elif keywords.get("eamp", float, 0.0):
+            to.source.warnings.append("eamp has no effect without tefield")
+        return
+    to.copy("field.axis", "edir", int, 1)
+    to.copy("field.strength", "eamp", float, 0.0, "au")
+    to.copy("field.dipole_correction", "dipfield", bool, False)
+    to.copy("field.peak", "emaxpos", float, 0.5)
+    to.copy("field.fall", "eopreg", float, 0.1)
 
 
 def _exchange(to: Translation) -> None:
@@ -118,4 +155,5 @@ def translate_physics(to: Translation, labels: list[str]) -> None:
     _exchange(to)
     _hubbard(to, labels)
     _boundaries(to)
-    _dispersion(to)
+    _dispersion(to, labels)
+    _sawtooth(to)

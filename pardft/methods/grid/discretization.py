@@ -16,6 +16,7 @@ from pardft.errors import InputError
 from pardft.fields.grid import least_shape
 from pardft.fields.interaction import ExchangeSampling
 from pardft.fields.sphere import fft_size, is_fft_size
+from pardft.model.electric_field import keeps_field
 from pardft.model.model import Model
 from pardft.model.spin import as_numbers
 from pardft.spaces.planewave.basis import orbital_sphere
@@ -145,10 +146,13 @@ def discretize(
     q_grid = np.array(exchange.grid if exchange else (1, 1, 1))
     no_symmetry = Symmetry.none(time_reversal=moments.ndim == 1)
 
+    def is_usable(operation: Operation) -> bool:
+        if model.field and not keeps_field(model.field, structure, operation):
+            return False
+        return _keeps_grid(q_grid, operation.rotation) and (not allowed or allowed(operation))
+
     def symmetry_of(moments: Array) -> Symmetry | None:
-        return find_symmetry(
-            structure, moments, tolerance, lambda op: _keeps_grid(q_grid, op.rotation) and (not allowed or allowed(op))
-        )
+        return find_symmetry(structure, moments, tolerance, is_usable)
 
     if (found := symmetry_of(moments)) is None:
         warnings.append("spglib could not determine the symmetry; running without")

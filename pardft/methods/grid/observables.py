@@ -15,7 +15,9 @@ from pardft.methods.grid.partition import Partition
 from pardft.methods.grid.solution import Solution
 from pardft.methods.grid.system import System
 from pardft.methods.grid.terms.boundaries import OpenBoundaries
+from pardft.methods.grid.terms.electric_field import ElectricField
 from pardft.methods.grid.terms.term import Electrons
+from pardft.model.electric_field import field_vector
 from pardft.scf.occupations import band_gap
 from pardft.spaces.planewave.ensemble import asymmetry
 from pardft.spaces.planewave.space import occupied
@@ -40,13 +42,13 @@ class Observables:
     free_energy: float
     energy: float  # extrapolated to zero smearing
     forces: Array
-    drift: Array  # the mean force, which comes from the grid alone and has been taken off
+    drift: Array  # the mean force that comes from the grid alone, and has been taken off
     stress: Array  # not a number, if it was not asked for
     band_gap: float | None
     moments: Moments | None
     density: Density  # of the orbitals
     electrostatic: Field  # the local potential without exchange and correlation
-    dipole: Array | None  # if a direction is open
+    dipole: Array | None  # if a direction is open, or has a sawtooth
 
     @property
     def pressure(self) -> float:
@@ -114,18 +116,19 @@ def observe(solution: Solution, needs_stress: bool = True) -> Observables:
     if model.smearing:
         energies["smearing"] = filling.smearing_energy
     free_energy = sum(energies.values())
-    boundaries = problem.find(OpenBoundaries)
+    across_the_vacuum = problem.find(OpenBoundaries) or problem.find(ElectricField)
+    drift = (forces.sum(axis=0) - model.charge * field_vector(model.field, model.structure)) / len(forces)
     return Observables(
         energies=energies,
         free_energy=free_energy,
         # F = E₀ + c width^order, and -TS = width dF/dwidth.
         energy=free_energy - filling.smearing_energy / (model.smearing.order if model.smearing else 1),
-        forces=forces - forces.mean(axis=0),
-        drift=forces.mean(axis=0),
+        forces=forces - drift,
+        drift=drift,
         stress=stress if needs_stress else np.full((3, 3), np.nan),
         band_gap=band_gap(solution.levels, filling, problem.space.kpoints.weights),
         moments=magnetic_moments(problem.system, density.field),
         density=density,
         electrostatic=reduce(add, (field for term, field in potentials.items() if term.is_electrostatic)),
-        dipole=boundaries.dipole(density.field) if boundaries else None,
+        dipole=across_the_vacuum.dipole(density.field) if across_the_vacuum else None,
     )

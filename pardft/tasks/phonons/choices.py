@@ -97,10 +97,11 @@ def choose(plan: Plan) -> Choices:
         listed = np.zeros((1, 3))
     elif not (grid or len(listed)):
         period = _RANGES[plan.settings.precision] * ANGSTROM * (1 if perturbs else 0.5)  # supercells cost far more
-        grid = grid_for_spacing(structure, 2 * np.pi / period)
-    if listed[:, structure.is_open].any() or np.compress(structure.is_open, grid or (1, 1, 1)).max(initial=1) > 1:
+        grid = tuple(np.where(model.is_cut_off, 1, grid_for_spacing(structure, 2 * np.pi / period)).tolist())
+    if listed[:, model.is_cut_off].any() or np.compress(model.is_cut_off, grid or (1, 1, 1)).max(initial=1) > 1:
         raise InputError(
-            f"{plan.source.name}: phonons have no wave vector along an open direction; see phonons.grid and .qpoints"
+            f"{plan.source.name}: phonons have no wave vector along an open direction or a field; see phonons.grid and "
+            ".qpoints"
         )
     if grid and prod(grid) > _MOST_CELLS:
         raise InputError(f"{where('phonons.grid')}: that is over {_MOST_CELLS} wave vectors; use a coarser grid")

@@ -12,9 +12,10 @@ from pardft.arrays import Array, Table
 from pardft.crystal.freedom import Freedom
 from pardft.crystal.kpoints import KPoints, irreducible
 from pardft.crystal.structure import Structure
-from pardft.crystal.symmetry import Symmetry, find_symmetry
+from pardft.crystal.symmetry import Operation, Symmetry, find_symmetry
 from pardft.errors import InputError
 from pardft.methods.grid.discretization import adds_points, completed
+from pardft.model.electric_field import keeps_field
 from pardft.parallel.comm import Comm
 from pardft.response.ground import Ground
 from pardft.runs.job import Job
@@ -83,11 +84,15 @@ def differences_of(plan: Plan, sizes: tuple[int, ...]) -> Differences:
     """The displacements that the symmetry of the crystal and of its constraints leaves."""
     supercell, keys, moments = _repeated(plan.model.structure, sizes), plan.settings.symmetry, plan.model.moments
     freedom = Freedom(np.tile(plan.freedom.projectors, (prod(sizes), 1, 1)))
+
+    def is_allowed(operation: Operation) -> bool:
+        is_free = not freedom.fixes_atoms or freedom.is_kept_by(supercell, operation)
+        return is_free and keeps_field(plan.model.field, supercell, operation)
+
     symmetry = None
     if keys.enabled is not False:
         kinds = np.zeros(len(supercell.species)) if moments is None else np.concatenate([moments] * prod(sizes))
-        allowed = partial(freedom.is_kept_by, supercell) if freedom.fixes_atoms else None
-        symmetry = find_symmetry(supercell, kinds, keys.tolerance, allowed)
+        symmetry = find_symmetry(supercell, kinds, keys.tolerance, is_allowed)
     return Differences(
         supercell, symmetry or Symmetry.none(), plan.freedom.counts > 0, plan.settings.of(PhononKeys).step
     )

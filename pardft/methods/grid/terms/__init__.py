@@ -7,11 +7,13 @@ TERMS = (
     "ultrasoft:UltrasoftPseudopotential",
     "hartree:Hartree",
     "xc:ExchangeCorrelation",
+    "nonlocal_correlation:NonlocalCorrelation",
     "paw:OneCentreTerms",
     "exchange:ExactExchange",
     "hubbard:Hubbard",
     "held:HeldMoments",
     "ewald:Ewald",
     "boundaries:OpenBoundaries",
+    "electric_field:ElectricField",
     "dispersion:Dispersion",
 )

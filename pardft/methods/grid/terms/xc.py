@@ -25,7 +25,7 @@ from pardft.spaces.planewave.multiplier import Multiplier
 from pardft.spaces.planewave.orbitals import Channel, Orbitals
 from pardft.spaces.planewave.space import PlaneWaves
 from pardft.timing import timed
-from pardft.xc.functional import DENSITY_FLOOR
+from pardft.xc.functional import DENSITY_FLOOR, Functional
 from pardft.xc.gas import model_kinetic_density
 from pardft.xc.gradients import fluxes, gradient_products
 from pardft.xc.pointwise import at_points
@@ -84,9 +84,9 @@ class ExchangeCorrelation(Term):
     def is_in(cls, model: Model) -> bool:
         return bool(model.functional.parts or model.functional.from_libxc)
 
-    def __init__(self, system: System) -> None:
-        self.grid, self.smooth, self.functional = system.grid, system.space.smooth, system.model.functional
-        self._may_be_negative, self._space = system.model.is_augmented, system.space
+    def __init__(self, system: System, functional: Functional | None = None) -> None:
+        self.grid, self.smooth, self.functional = system.grid, system.space.smooth, functional or system.model.functional
+        self._space = system.space
         with_core = {label: f for label, f in system.species.items() if f.pseudo.core_density is not None}
         self.cores = Superposition(self.grid, {label: Spherical.of(f.core) for label, f in with_core.items()})
         self.core = Density(self.cores.field())
@@ -104,8 +104,7 @@ class ExchangeCorrelation(Term):
             return self._noncollinear(total.field)
         kinetic = total.field_part(KineticDensity.name) if meta else None
         variables, gradients = _variables(total.field, self.functional.uses_gradient, kinetic)
-        evaluate = self.functional.evaluate_signed if self._may_be_negative else self.functional.evaluate
-        energy, slopes = evaluate(variables, _META_FLOOR if meta else DENSITY_FLOOR)
+        energy, slopes = self._at_points(variables)
         del variables
 
         def as_field(by_spin: list[Array]) -> Field:
@@ -118,6 +117,11 @@ class ExchangeCorrelation(Term):
             tensor[axis] += gradients[spin] @ flux * grid.point_volume
         parts = {KineticDensity.name: as_field([grid.to_fourier(slope) for slope in slopes[-spins:]])} if meta else {}
         return grid.integrate(energy), Potential(as_field(local), parts), tensor
+
+    def _at_points(self, variables: Array) -> tuple[Array, Array]:
+        """The energy per volume, and its derivatives by the variables."""
+        evaluate = self.functional.evaluate if self.functional.uses_kinetic else self.functional.evaluate_signed
+        return evaluate(variables, _META_FLOOR if self.functional.uses_kinetic else DENSITY_FLOOR)
 
     def _noncollinear(self, total: Field) -> tuple[float, Potential, Array]:
         grid, factors = self.grid, [1, *(1j * self.grid.vectors if self.functional.uses_gradient else ())]

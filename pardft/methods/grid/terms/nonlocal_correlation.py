@@ -1,0 +1,105 @@
+"""The nonlocal correlation of the van der Waals functionals, as convolutions.
+
+The kernel is interpolated between a few values q_α by splines p_α. With θ_α = w p_α(q), the double integral is
+E = ½ Ω Σ_G θ_α*(G) φ_αβ(G) θ_β(G). Román-Pérez and Soler, Phys. Rev. Lett. 103, 096102 (2009).
+"""
+
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+
+from pardft.arrays import Array
+from pardft.fields.density import Density, Potential
+from pardft.fields.field import Field
+from pardft.maths.splines import Splines
+from pardft.methods.grid.system import System
+from pardft.methods.grid.terms.term import Contribution, Electrons
+from pardft.methods.grid.terms.xc import ExchangeCorrelation
+from pardft.model.model import Model
+from pardft.model.spin import NONCOLLINEAR
+from pardft.timing import timed
+from pardft.xc.functional import GGA, Functional
+from pardft.xc.program import CHUNK
+from pardft.xc.van_der_waals import Kernel, fourier_table
+
+
+@cache
+def _semilocal_functions(kernel: Kernel) -> tuple[Functional, Functional]:
+    """w and q, as functionals, so that they come with their derivatives."""
+    return Functional("w", GGA, (kernel.weight,)), Functional("q", GGA, (kernel.q,))
+
+
+class NonlocalCorrelation(ExchangeCorrelation):
+    """It takes the density with its gradient, and gives its potential, forces and stress, as a GGA does."""
+
+    name = "nonlocal correlation"
+
+    @classmethod
+    def is_in(cls, model: Model) -> bool:
+        return model.functional.kernel is not None
+
+    @timed("nonlocal correlation")
+    def __init__(self, system: System) -> None:
+        assert system.model.functional.kernel is not None
+        self.kernel = system.model.functional.kernel
+        self.weight, self.q = _semilocal_functions(self.kernel)
+        super().__init__(system, self.q)
+        self.splines = Splines(self.kernel.q_mesh)
+        wave_numbers, self.table = fourier_table(self.kernel)
+        self.order = np.argsort(self.grid.norms)
+        self.places = wave_numbers.locate(self.grid.norms[self.order])
+        self._kernel_stress: Array | None = None  # which an evaluation fills in if it is not None
+
+    def _convolved(self, thetas: Array, weights: Array) -> Array:
+        """Σ_β φ_αβ θ_β (G, α), for the `weights` of φ's spline or of its slope. A shell of G shares its rows."""
+        rows, result = self.places.rows, np.empty_like(thetas)
+        for first, end in pairwise(np.flatnonzero(np.diff(rows[0], prepend=-1, append=-1))):
+            shell = self.order[first:end]
+            products = self.table[rows[:, first]] @ np.ascontiguousarray(thetas[shell].T).view(float)
+            result[shell] = np.einsum("rn,ran->na", weights[:, first:end], products.view(complex))
+        return result
+
+    @timed("nonlocal correlation")
+    def _at_points(self, variables: Array) -> tuple[Array, Array]:
+        grid, splines, spins = self.grid, self.splines, 1 if len(variables) == 2 else 2
+        (w, w_slopes), (q, q_slopes) = self.weight.evaluate(variables), self.q.evaluate(variables)
+        chunks = [slice(first, first + CHUNK) for first in range(0, len(q), CHUNK)]
+        fields = np.empty((len(splines.knots), len(q)))
+        for some in chunks:
+            fields[:, some] = w[some] * splines.cardinal(splines.locate(q[some]))
+        thetas = np.column_stack([grid.to_fourier(field) for field in fields])
+        if self._kernel_stress is not None:
+            slopes = np.vecdot(thetas, self._convolved(thetas, self.places.slopes)).real
+            self._kernel_stress = -grid.tensor_total(slopes * np.sqrt(grid.inverse_squares())) / 2
+        for field, coefficients in zip(fields, self._convolved(thetas, self.places.weights).T, strict=True):
+            field[:] = grid.to_real(coefficients).ravel()
+
+        by_w, by_q = np.empty((2, len(q)))
+        for some in chunks:
+            by_w[some], by_q[some] = splines.through(fields[:, some], splines.locate(q[some]))
+        w_slopes *= by_w
+        w_slopes += w * by_q * q_slopes
+        w_slopes[:spins] += self.kernel.beta
+        return w * by_w / 2 + self.kernel.beta * variables[:spins].sum(axis=0), w_slopes
+
+    def _evaluate(self, total: Density) -> tuple[float, Potential, Array]:
+        field = total.field if self.kernel.feels_spin else Field(self.grid, total.field.coefficients[:1])
+        return super()._evaluate(Density(field))
+
+    def contribution(self, electrons: Electrons) -> Contribution:
+        """Strain also changes the lengths of the G."""
+        self._kernel_stress = np.zeros((3, 3))
+        found, of_the_kernel = super().contribution(electrons), self._kernel_stress
+        self._kernel_stress = None
+        return found._replace(stress=found.stress + of_the_kernel)
+
+    @classmethod
+    def obstacle_to_spinors(cls, model: Model) -> str | None:
+        assert model.functional.kernel is not None
+        is_undefined = model.spin is NONCOLLINEAR and model.functional.kernel.feels_spin
+        return f"{model.functional.name} in a magnet" if is_undefined else None
+
+    @classmethod
+    def obstacle_to_response(cls, model: Model) -> str | None:
+        return cls.name
