@@ -4,8 +4,7 @@ import numpy as np
 from ase.build import bulk
 from common import ROOT, SHARED, compute, describe, run_checks
 
-from pardft.output.figures import panels
-from pardft.output.plots import along_path
+from pardft.output.figures import along_path, panels
 
 DOJO = {"pseudopotentials__directory": str(SHARED / "pseudos" / "dojo-pbe"), "task": "phonons"}
 

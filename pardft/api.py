@@ -15,6 +15,7 @@ from pardft.input.schema import kind_of
 from pardft.output.folder import OutputFolder
 from pardft.output.log import Log
 from pardft.parallel.comm import Comm
+from pardft.parallel.for_ase import tell_ase_of_mpi
 from pardft.parallel.layout import Layout
 from pardft.runs.launch import launch, output_folder
 from pardft.runs.start import Options
@@ -65,6 +66,7 @@ def run(
     `settings` override input keys. `comm` is an mpi4py communicator, all of whose ranks make the call; the default is
     all ranks. With `quiet` the log goes to its file alone. Raises `InputError`, `NotConverged` or `Stopped`.
     """
+    tell_ase_of_mpi()
     world, path = Comm.world() if comm is None else Comm(comm), Path(input)
     folder = world.decide(lambda: output_folder(path, None if output is None else Path(output)))
     options = Options(path, folder, Layout.parse(layout) if layout else None, restart)

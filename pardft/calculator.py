@@ -3,28 +3,36 @@
 import os
 import time
 import warnings
+from collections.abc import Iterator
+from copy import copy, deepcopy
 from dataclasses import replace
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.abc import GetOutputsMixin
-from ase.calculators.calculator import Calculator, SCFError, all_changes
+from ase.calculators.calculator import Calculator, PropertyNotPresent, SCFError, all_changes, kpts2kpts
+from ase.dft.kpoints import monkhorst_pack
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from pardft.analysis.populations import lowdin_analysis
 from pardft.api import dotted, one_thread
+from pardft.arrays import Array, Table
+from pardft.crystal.kpoints import labels_of
 from pardft.errors import InputError, NotConverged
 from pardft.input.atoms import describe_atoms
+from pardft.input.kpts import is_band_path, kpts_as_keys
 from pardft.input.reading import complete, fill_in
 from pardft.input.source import Source
 from pardft.methods.grid.observables import observe
 from pardft.methods.grid.solution import Solution
+from pardft.model.spin import sum_and_difference
 from pardft.output.log import Log
 from pardft.output.results import GroundState
 from pardft.parallel.comm import Comm
+from pardft.parallel.for_ase import tell_ase_of_mpi
 from pardft.parallel.layout import Layout
 from pardft.registry import GROUND_STATE
 from pardft.runs import report
@@ -32,11 +40,18 @@ from pardft.runs.doubts import warn_of_doubts
 from pardft.runs.forecast import forecast_of
 from pardft.runs.plan import Plan, make_plan
 from pardft.runs.survey import findings, may_have_a_gap, survey_plan
-from pardft.units import ANGSTROM
+from pardft.states.spectrum import levels_at
+from pardft.tasks.bands import BandKeys
+from pardft.tasks.sweep import bands_to_show, check_sweep
+from pardft.units import ANGSTROM, EV
 
+tell_ase_of_mpi()
+
+_File = str | os.PathLike[str] | None
 _SAME_KPOINTS = 0.15  # the strain up to which the first k-grid is kept, so that energies stay smooth
 _SAME_BOX = 2.0  # Å by which a molecule may outgrow the box that it was given
 _SMALL_MOVE = 1.5  # bohr
+_NOTHING_YET = "nothing has been computed yet; ask the atoms for their energy first"
 _OF_THE_SYSTEM = ("further", "species", "spin", "total moment", "charge", "periodicity")
 
 
@@ -44,36 +59,92 @@ class _NotConverged(NotConverged, SCFError):
     """Both pardft's error and ASE's."""
 
 
+def _keys_among(parameters: Table) -> Iterator[tuple[str, Any]]:
+    return dotted({name: value for name, value in parameters.items() if name not in ("kpts", "bandpath")})
+
+
+def _whole_zone(plan: Plan) -> tuple[Array, Array]:
+    """The k-points before symmetry, a grid in ASE's order; and the irreducible point that stands for each."""
+    points, grid, basis = plan.kpoints.points, plan.kpoints.grid, plan.discretization
+    if grid:
+        points = monkhorst_pack(grid)
+        points += ((plan.kpoints.points[0] - points[0]) * grid).round(9) % 1 / grid
+    number_of: dict[int, int] = {}
+    for rotation in [*basis.symmetry.on_k, np.eye(3)]:
+        number_of |= zip(labels_of(basis.kpoints.points @ rotation).tolist(), count(), strict=False)
+    return points, np.array([number_of[label] for label in labels_of(points).tolist()])
+
+
 class Pardft(Calculator, GetOutputsMixin):
     """Settings are the keys of an input file: `Pardft(xc="pbe", kpoints={"grid": [4, 4, 4]})`.
 
-    All ranks of `comm`, an mpi4py communicator, make the same calls; the default is all ranks. `log` is a file to
-    append to, or "-" for the screen. Each geometry starts from the orbitals of the one before.
+    All ranks of `comm`, an mpi4py communicator, make the same calls; the default is all ranks. `log`, or `txt`, is a
+    file to append to, or "-" for the screen. `kpts` is as elsewhere in ASE. Each geometry starts from the orbitals of
+    the one before.
     """
 
-    implemented_properties: ClassVar = ["energy", "free_energy", "forces", "stress", "magmom", "magmoms", "dipole"]  # type: ignore[misc]
-    discard_results_on_any_change = True
+    implemented_properties: ClassVar = [  # type: ignore[misc]
+        "energy", "free_energy", "forces", "stress", "magmom", "magmoms", "dipole", "charges",
+    ]  # fmt: skip
+    discard_results_on_any_change = accepts_bandpath_keyword = True
 
     def __init__(
-        self, *, comm: Any = None, layout: str | None = None, log: str | os.PathLike[str] | None = None, **settings: Any
+        self, *, comm: Any = None, layout: str | None = None, log: _File = None, txt: _File = None, **settings: Any
     ) -> None:
+        if log is not None and txt is not None:
+            raise InputError("Pardft: log and txt are the same thing; give one")
         self._world = Comm.world() if comm is None else Comm(comm)
         self._layout = Layout.parse(layout) if layout else None
-        self._log = Log(self._world.is_root and log is not None, on_screen=log == "-")
-        if log not in (None, "-"):
-            self._log.save_to(Path(log))
         self._last: tuple[Plan, Solution] | None = None
+        self._zone: tuple[Array, Array] | None = None  # all k-points, and the irreducible one of each
+        self._open_the_log(log or txt)
         super().__init__(**settings)
 
+    def _open_the_log(self, file: _File) -> None:
+        if not isinstance(file, str | os.PathLike | None):
+            raise InputError('Pardft: log and txt take the name of a file, "-" for the screen, or None')
+        self._file, self._log = file, Log(self._world.is_root and file is not None, on_screen=file == "-")
+        if file is not None and file != "-":
+            self._log.save_to(Path(file))
+
+    def __getstate__(self) -> Table:
+        """The settings and the results. The orbitals stay behind, so a copy finds its next ground state afresh."""
+        return vars(self) | {"_last": None, "_log": None}
+
+    def __setstate__(self, state: Table) -> None:
+        vars(self).update(state)
+        self.parameters, self.results = copy(self.parameters), copy(self.results)
+        self._open_the_log(self._file)
+
+    def __deepcopy__(self, known: dict[int, Any]) -> "Pardft":
+        """On the same ranks."""
+        known[id(self)], known[id(self._world)] = (twin := object.__new__(type(self))), self._world
+        twin.__setstate__(deepcopy(self.__getstate__(), known))
+        return twin
+
     def set(self, **settings: Any) -> Any:
-        """Change whole sections or single top-level keys. A misspelt one is refused at once."""
-        source = Source("Pardft", {})
-        for key, value in dotted(self.parameters | settings):
+        """Change whole sections or single top-level keys. A misspelt one is refused at once.
+
+        A band path for `kpts` leaves the ground state its k-points, and only says where levels are wanted.
+        """
+        if "txt" in settings:
+            self._open_the_log(settings.pop("txt"))
+        if "kpts" in settings:
+            path = settings.pop("kpts") if is_band_path(settings["kpts"]) else None
+            settings |= {"bandpath": path} if path or self.parameters.get("bandpath") else {}
+        source, merged = Source("Pardft", {}), self.parameters | settings
+        for key, value in _keys_among(merged):
             source.set(key, value)
         if source.settings().task != GROUND_STATE:
             raise InputError("Pardft computes ground states, so it has no task; use ASE's tools, or pardft.run")
+        if source.settings().structure.standardize != "none":
+            raise InputError(
+                "Pardft takes the atoms as they are, so it has no structure.standardize; see ase.spacegroup"
+            )
+        if merged.get("kpts") is not None and source.has("kpoints"):
+            raise InputError("Pardft: kpts and kpoints say the same thing; give one")
         changed = super().set(**settings)
-        self._last = None if changed else self._last
+        self._last = None if changed.keys() - {"bandpath"} else self._last
         return changed
 
     def _source(self, atoms: Atoms) -> Source:
@@ -93,8 +164,11 @@ class Pardft(Calculator, GetOutputsMixin):
                 source.surveyed = last.source.surveyed
             if strain < 1e-12:
                 source.set("basis.fft_grid", list(last.discretization.shape))
-        for key, value in dotted(self.parameters):
+        for key, value in _keys_among(self.parameters):
             source.set(key, value)
+        if (kpts := self.parameters.get("kpts")) is not None:
+            for key, value in kpts_as_keys(kpts, atoms).items():
+                source.set(key, value, "Pardft, kpts")
         fill_in(source, described, "the atoms")
         return complete(source, Path())
 
@@ -136,6 +210,22 @@ class Pardft(Calculator, GetOutputsMixin):
     ) -> None:
         if atoms is not None:
             self.atoms = atoms.copy()
+        if system_changes or not (self.results and self._last):
+            self._solve()
+        if "charges" in properties:
+            with one_thread():
+                self.results["charges"] = lowdin_analysis(self._solution()).charges
+
+    def _solution(self) -> Solution:
+        """Of the present atoms. A copy of a calculator has to find it again."""
+        if self.atoms is None:
+            raise PropertyNotPresent(_NOTHING_YET)
+        if not (self.results and self._last):
+            self._solve()
+        assert self._last is not None
+        return self._last[1]
+
+    def _solve(self) -> None:
         self.results, log, start = {}, self._log, time.time()
         with one_thread():
             source = self._world.decide(lambda: self._source(self.atoms))
@@ -164,6 +254,47 @@ class Pardft(Calculator, GetOutputsMixin):
             "ibz_kpoints": kpoints.points,
             "kpoint_weights": kpoints.weights,
         }
+        self._zone = _whole_zone(plan)
+        if path := self.parameters.get("bandpath"):
+            self._follow(plan, solution, kpts2kpts(path, self.atoms).kpts)
+
+    def _follow(self, plan: Plan, solution: Solution, points: Array) -> None:
+        """Put the levels along a path in the place of the ground state's."""
+        bands = bands_to_show(plan, plan.settings.of(BandKeys).count, solution.state.bands)
+        check_sweep(plan, points, bands, "bands.count")
+        with one_thread():
+            levels = levels_at(solution, points, bands) / EV
+        weights = np.full(len(points), 1 / len(points))
+        self.results |= {"eigenvalues": levels, "ibz_kpoints": points, "kpoint_weights": weights}
+        del self.results["occupations"]
+        self._zone = points, np.arange(len(points))
+
+    def band_structure(self) -> Any:
+        """ASE's, with the labels of the path if one was given."""
+        from ase.spectrum.band_structure import get_band_structure
+
+        path = self.parameters.get("bandpath")
+        return get_band_structure(calc=self, path=path and kpts2kpts(path, self.atoms))
+
+    def _known_zone(self) -> tuple[Array, Array]:
+        if not (self.results and self._zone):
+            raise PropertyNotPresent(_NOTHING_YET)
+        return self._zone
+
+    def get_bz_k_points(self) -> Array:
+        return self._known_zone()[0]
+
+    def get_bz_to_ibz_map(self) -> Array:
+        return self._known_zone()[1]
+
+    def get_pseudo_density(self, spin: int | None = None, pad: bool = True) -> Array:
+        """The valence electrons in 1/Å³, with any augmentation, on the grid [x, y, z]; of one spin if it is given."""
+        density = self._solution().state.density.field
+        rows, grid = density.coefficients, density.grid
+        if spin is not None and (len(rows) == 4 or spin not in (0, 1)):
+            raise InputError("Pardft: the spin of a density is 0 or 1, and there is none with non-collinear moments")
+        coefficients = rows[0] if spin is None else sum_and_difference(rows)[spin % len(rows)] / 2
+        return grid.whole(grid.to_real(coefficients)).T * ANGSTROM**3
 
     def _outputmixin_get_results(self) -> Any:
         from ase.outputs import Properties

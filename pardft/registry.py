@@ -6,6 +6,8 @@ A task's module is loaded only when it is asked for, since some bring libraries 
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
+from pardft.timing import LOADING, timed
+
 if TYPE_CHECKING:
     from pardft.runs.task import StructureTask, Task
 
@@ -15,18 +17,22 @@ TASKS = {
     "relax": "pardft.tasks.relax:RELAX",
     "vc-relax": "pardft.tasks.relax:VC_RELAX",
     "md": "pardft.tasks.md:MD",
+    "neb": "pardft.tasks.neb.task:NEB",
     "bands": "pardft.tasks.bands:BANDS",
     "dos": "pardft.tasks.dos:DOS",
     "eos": "pardft.tasks.eos:EOS",
+    "elastic": "pardft.tasks.elastic:ELASTIC",
     "converge": "pardft.tasks.converge:CONVERGE",
     "cohesive": "pardft.tasks.cohesive:COHESIVE",
     "phonons": "pardft.tasks.phonons.task:PHONONS",
     "optics": "pardft.tasks.optics:OPTICS",
+    "polarization": "pardft.tasks.polarization:POLARIZATION",
     "anisotropy": "pardft.tasks.anisotropy:ANISOTROPY",
     "xrd": "pardft.tasks.xrd:XRD",
 }
 
 
+@timed(LOADING)
 def task_named(name: str) -> "Task | StructureTask":
     task: Task | StructureTask = resolve_name(TASKS[name])
     return task

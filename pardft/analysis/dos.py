@@ -19,17 +19,19 @@ class DensityOfStates(Result):
     grid: tuple[int, ...] | None
     complete_below: Annotated[float, EV]  # where the top band begins
     fermi_level: Annotated[float, EV]  # in a metal, that of this grid
+    zero: Annotated[float, EV]  # of the plot: that, or the valence maximum
     energies: Annotated[Array, EV]
     total: Annotated[Array, 1 / EV]  # (spins, energies)
     projected: Annotated[dict[str, Array], 1 / EV]  # by species and shell
+    resolved: Annotated[dict[str, Array] | None, 1 / EV] = None  # by atom, or by species and m
 
 
 def density_of_states(
     solution: Solution, zone: Zone, levels: Array, shares: Array, is_metal: bool
-) -> tuple[DensityOfStates, Array]:
-    """From levels (spins, k-points, bands) and the `shares` (..., shells) of their orbitals. Collective.
+) -> tuple[DensityOfStates, Array, Array]:
+    """From levels (spins, k-points, bands) and the `shares` of their orbitals in the shells, then any more. Collective.
 
-    Also return the projections (atoms, an atom's shells, spins, energies).
+    Also return the projections (atoms, an atom's shells, spins, energies), and the others (shares, spins, energies).
     """
     system, model, world = solution.problem.system, solution.problem.model, solution.problem.space.ranks.world
     spins, _, bands, shells = shares.shape
@@ -39,8 +41,9 @@ def density_of_states(
     for spin, band in list(np.ndindex(spins, bands))[world.rank :: world.size]:
         values = np.column_stack([np.ones(len(zone.kpoints)), shares[spin, :, band]])
         states[spin] += zone.density(levels[spin, :, band], values, edges)
-    total, *on_shells = world.sum(states).transpose(2, 0, 1) * model.spin.band_capacity
-    by_atom = on_atoms(system, np.array(on_shells))
+    curves = world.sum(states).transpose(2, 0, 1) * model.spin.band_capacity
+    (total,), on_shells, others = np.split(curves, [1, 1 + len(system.shells)])
+    by_atom = on_atoms(system, on_shells)
 
     projected: dict[str, Array] = {}
     for shell in system.shells:
@@ -51,4 +54,7 @@ def density_of_states(
         electrons_below = np.concatenate([[0], np.cumsum(total.sum(axis=0))]) * zone.step
         fermi_level = float(np.interp(model.electrons, electrons_below, edges))
     energies = (edges[1:] + edges[:-1]) / 2
-    return DensityOfStates(zone.method, zone.grid, complete_below, fermi_level, energies, total, projected), by_atom
+    is_filled = np.arange(bands) < solution.filling.filled_counts[:, None, None]
+    zero = fermi_level if is_metal else float(levels.max(where=is_filled, initial=-np.inf))
+    found = DensityOfStates(zone.method, zone.grid, complete_below, fermi_level, zero, energies, total, projected)
+    return found, by_atom, others

@@ -72,6 +72,8 @@ class EquationOfState(Result):
     magnetic_moments: Array  # of the cell
     birch_murnaghan: Annotated[Fit | None, INLINE] = None
     murnaghan: Fit | None = None
+    cells: Annotated[Array | None, ANGSTROM] = None  # if they were relaxed
+    positions: Annotated[Array | None, ANGSTROM] = None
 
     def fit(self) -> bool:
         """Add the fits, unless their minimum is far from the scan. Return whether it is within."""

@@ -104,6 +104,11 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
     _add_atom_commands(commands)
     plot = commands.add_parser("plot", help="redraw the plots of a run")
     plot.add_argument("folder", type=Path, metavar="DIR", help="its output folder")
+    plot.add_argument("--dos", type=Path, metavar="DIR", help="a run whose density of states goes beside these bands")
+    plot.add_argument("--format", nargs="+", choices=["png", "pdf", "svg"], default=["png"], help="of the files")
+    plot.add_argument(
+        "--window", nargs=2, type=float, metavar=("LOW", "HIGH"), help="of the electrons' energies, in eV"
+    )
 
     info = commands.add_parser("info", help="summarise a checkpoint, or with no file this installation")
     info.add_argument("checkpoint", nargs="?", type=Path, metavar="CHECKPOINT", help="the file or its folder")

@@ -85,7 +85,7 @@ class Structure:
 
     def is_like(self, other: "Structure", within: float = 1e-12) -> bool:
         """Whether the cell and the positions are the same, but for rounding."""
-        mine, others = (np.vstack([one.cell, one.positions]) for one in (self, other))
+        mine, others = self.rows, other.rows
         return mine.shape == others.shape and np.abs(mine - others).max() < within
 
     def resembles(self, other: "Structure") -> bool:
@@ -96,6 +96,19 @@ class Structure:
     def strained(self, strain: Array) -> "Structure":
         deformation = np.eye(3) + strain
         return replace(self, cell=self.cell @ deformation, positions=self.positions @ deformation)
+
+    def strain_to(self, other: "Structure") -> float:
+        """The largest relative change of any vector, from this cell to the other's."""
+        return float(np.linalg.norm(np.linalg.solve(self.cell, other.cell) - np.eye(3), 2))
+
+    @property
+    def rows(self) -> Array:
+        """The cell and the positions in one array."""
+        return np.vstack([self.cell, self.positions])
+
+    def placed(self, rows: Array) -> "Structure":
+        """The same atoms with the cell and the positions that those begin with."""
+        return replace(self, cell=rows[:3], positions=rows[3 : 3 + len(self.species)])
 
     def stress_of(self, energy: Callable[["Structure"], float]) -> Array:
         """The stress of an energy that is cheap to evaluate, by central differences."""

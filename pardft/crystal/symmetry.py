@@ -182,7 +182,7 @@ def _needs_no_images(structure: Structure, operation: Operation) -> bool:
     return _keeps_periodicity(structure, operation.rotation) and bool((np.ptp(shifts, axis=0) < 0.1).all())
 
 
-def _ask(function: Callable[..., Any], *arguments: object, **options: object) -> Any:
+def ask_spglib(function: Callable[..., Any], *arguments: object, **options: object) -> Any:
     """One of spglib's; None if it fails."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
@@ -193,27 +193,28 @@ def _ask(function: Callable[..., Any], *arguments: object, **options: object) ->
 
 
 def _dataset(cell: Array, fractional: Array, kinds: Array, tolerance: float) -> Any:
-    return _ask(spglib.get_symmetry_dataset, (cell, fractional, kinds), symprec=tolerance)
+    return ask_spglib(spglib.get_symmetry_dataset, (cell, fractional, kinds), symprec=tolerance)
 
 
-def _numbered(keys: list[object]) -> Array:
+def numbered(keys: list[object]) -> Array:
+    """The same number for equal keys, from 0 in the order in which they first occur."""
     numbering = {key: number for number, key in enumerate(dict.fromkeys(keys))}
     return np.array([numbering[key] for key in keys])
 
 
 def _space_group(structure: Structure, moments: Array, tolerance: float) -> tuple[list[Operation], str]:
-    kinds = _numbered(list(zip(structure.species, np.round(moments, 6).tolist(), strict=True)))
+    kinds = numbered(list(zip(structure.species, np.round(moments, 6).tolist(), strict=True)))
     if (found := _dataset(structure.cell, structure.fractional % 1, kinds, tolerance)) is None:
         return [], ""
     return list(map(Operation, found.rotations.astype(int), found.translations)), found.international
 
 
 def _magnetic_group(structure: Structure, moments: Array, tolerance: float) -> tuple[list[Operation], str]:
-    cell = structure.cell, structure.fractional % 1, _numbered(list(structure.species)), moments
-    if (found := _ask(spglib.get_magnetic_symmetry, cell, tolerance, mag_symprec=_SAME_MOMENT)) is None:
+    cell = structure.cell, structure.fractional % 1, numbered(list(structure.species)), moments
+    if (found := ask_spglib(spglib.get_magnetic_symmetry, cell, tolerance, mag_symprec=_SAME_MOMENT)) is None:
         return [], ""
     parts = found["rotations"], found["translations"], found["time_reversals"]
-    kind = _ask(spglib.get_magnetic_spacegroup_type_from_symmetry, *parts, structure.cell, tolerance)
+    kind = ask_spglib(spglib.get_magnetic_spacegroup_type_from_symmetry, *parts, structure.cell, tolerance)
     operations = list(map(Operation, parts[0].astype(int), parts[1], map(bool, parts[2])))
     return operations, f"magnetic group {kind.bns_number} (BNS)" if kind else "a magnetic group"
 

@@ -12,16 +12,19 @@ import numpy as np
 from pardft.arrays import Table
 from pardft.crystal.elements import SYMBOLS, element_of
 from pardft.errors import InputError
+from pardft.input.pwx.path import is_path_input, read_path
 from pardft.input.pwx.physics import apply_exchange_keywords
 from pardft.input.pwx.reader import is_pwx_input, read_pwx
 from pardft.input.schema import Settings
 from pardft.input.source import Source, stored_source
+from pardft.input.standardize import standardize
 from pardft.input.structures import read_structure
 from pardft.pseudo.library import LIBRARY_PREFIX, VERSIONS, Request, library_file, usual_kind
 from pardft.pseudo.read import SUFFIXES, parse_pseudopotential
 from pardft.registry import TASKS, task_named
 from pardft.storage.checkpoint import is_checkpoint, stored_geometry
 from pardft.text import decode, read_bytes, read_text
+from pardft.timing import timed
 from pardft.units import ANGSTROM
 
 _DECIDING_ON_MAGNETISM = ("structure.moments", "spin.total_moment", "spin.polarization")
@@ -32,6 +35,8 @@ def _parse(path: Path) -> Source:
         return stored_source(path)
     text = decode(read_bytes(path))
     is_toml = path.name.lower().removesuffix(".txt").endswith(".toml")
+    if is_path_input(text):
+        return read_path(text, str(path))
     if is_pwx_input(text):
         return read_pwx(text, str(path))
     if is_toml or re.search(r"^\s*(\[\s*structure\s*\]|structure\.\w+\s*=)", text, re.MULTILINE):
@@ -194,7 +199,14 @@ def _go_on_from_moved_atoms(source: Source, path: Path) -> None:
 
 def complete(source: Source, folder: Path, pseudo_dir: Path | None = None) -> Source:
     """With the structure and the pseudopotentials inside it, so that it needs no other file."""
+
+    def read(name: str, key: str) -> Table:
+        path = _first_file(_candidates(name, folder), f"{source.name}: the structure file {name}", f"correct {key}")
+        return read_structure(path, [], source.warnings)
+
     _include_structure(source, folder)
+    standardize(source)
+    task_named(source.task_name).include(source, read)
     settings = source.settings()
     # Diffraction needs only the elements, but a label such as Cup or X1 leaves its element to the file.
     needs_the_elements = settings.pseudopotentials.files and not _labels_are_plain(settings)
@@ -222,6 +234,7 @@ def _labels_are_plain(settings: Settings) -> bool:
     return all(re.match("[A-Za-z]*", label)[0] in SYMBOLS[1:] for label in settings.structure.species or ())  # type: ignore[index]
 
 
+@timed("reading the input")
 def read_input(
     path: Path, overrides: Iterable[str | tuple[str, object]], pseudo_dir: Path | None, continued: Path | None = None
 ) -> Source:

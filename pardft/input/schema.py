@@ -13,6 +13,7 @@ from pardft.crystal.tetrahedra import METHODS
 from pardft.errors import InputError, suggestion
 from pardft.fields.interaction import TREATMENTS
 from pardft.input import values as v
+from pardft.input.habits import OTHER_TASKS, remedy_for
 from pardft.model.smearing import SMEARINGS
 from pardft.registry import GROUND_STATE, TASKS, task_named
 from pardft.units import ANGSTROM, DALTON
@@ -22,21 +23,7 @@ from pardft.xc.catalogue import NAMES, canonical_name
 _VECTORS = v.list_of(v.list_of(v.Kind("a number", lambda x: x if isinstance(x, float) else v.NUMBER.convert(x)), 3))
 _NUMBERS = v.array("a list of numbers", v.list_of(v.NUMBER))
 _XC = v.Kind(", ".join(NAMES) + ", or libxc's names joined by +", lambda value: canonical_name(v.TEXT.convert(value)))
-# Words of pw.x and VASP that users type from habit, with pardft's key and the unit that they are in.
-_OTHER_CODES = {
-    "ecutwfc": ("basis.cutoff", "Ry"), "encut": ("basis.cutoff", "eV"), "ecut": ("basis.cutoff", ""),
-    "ecutrho": ("basis.density_cutoff", "Ry"), "degauss": ("occupations.width", "Ry"),
-    "sigma": ("occupations.width", "eV"), "ismear": ("occupations.smearing", ""), "nbnd": ("occupations.bands", ""),
-    "nbands": ("occupations.bands", ""), "conv_thr": ("scf.tolerance", "Ry"), "ediff": ("scf.tolerance", "eV"),
-    "electron_maxstep": ("scf.max_iterations", ""), "nelm": ("scf.max_iterations", ""), "calculation": ("task", ""),
-    "input_dft": ("xc", ""), "tot_charge": ("charge", ""), "tot_magnetization": ("spin.total_moment", ""),
-    "nspin": ("spin.polarized", ""), "ispin": ("spin.polarized", ""), "magmom": ("structure.moments", ""),
-    "starting_magnetization": ("spin.polarization", ""), "k_points": ("kpoints.grid", ""), "kpts": ("kpoints.grid", ""),
-    "nosym": ("symmetry.enabled", ""), "pseudo_dir": ("pseudopotentials.directory", ""),
-    "mixing_beta": ("scf.damping", ""), "forc_conv_thr": ("relax.force", "Ry/bohr"),
-    "lspinorb": ("spin.orbit", ""), "lsorbit": ("spin.orbit", ""), "noncolin": ("spin.noncollinear", ""),
-    "lnoncollinear": ("spin.noncollinear", ""), "saxis": ("spin.axis", ""),
-}  # fmt: skip
+_TASK = v.choice(TASKS, hints=OTHER_TASKS)
 
 
 def key(kind: v.Kind, default: Any, doc: str) -> Any:
@@ -100,6 +87,12 @@ class StructureKeys:
         None,
         "The file's constraints that pardft cannot keep. No task moves atoms until this is emptied.",
     )
+    standardize: str = key(
+        v.choice(["none", "primitive", "conventional"]),
+        "none",
+        "Make the structure symmetric, and take that cell of it.",
+    )
+    standardize_within: float = key(v.LENGTH, 0.01, "How far atoms may be moved for that.")
 
     @property
     def constraints(self) -> list[object]:
@@ -282,6 +275,16 @@ class OutputKeys:
 
 
 @dataclass(frozen=True)
+class PlotKeys:
+    formats: tuple[str, ...] = key(
+        v.list_of(v.choice(["png", "pdf", "svg"])), ["png"], "Each figure is written in all."
+    )
+    window: tuple[float, ...] | None = key(
+        v.WINDOW, None, "The lowest and highest energy of bands and densities of states, from their zero."
+    )
+
+
+@dataclass(frozen=True)
 class CheckpointKeys:
     every: float = key(v.DURATION, "10min", 'Wall time between checkpoints; `"0s"` is after every iteration.')
 
@@ -289,7 +292,7 @@ class CheckpointKeys:
 @dataclass(frozen=True)
 class Settings:
     title: str = key(v.TEXT, "", "Copied to the log and the results.")
-    task: str = key(v.choice(TASKS), GROUND_STATE, "See [tasks](tasks.md).")
+    task: str = key(_TASK, GROUND_STATE, "See [tasks](tasks.md).")
     xc: str | None = key(_XC, None, "The functional; else that of the pseudopotential files, or `pbe`.")
     alpha: float = key(v.POSITIVE, 0.7, "The α of `xalpha`.")
     precision: str = key(v.choice(["fast", "normal", "precise"]), "normal", "Sets whatever the input leaves open.")
@@ -307,6 +310,7 @@ class Settings:
     dispersion: DispersionKeys = section(DispersionKeys)
     field: FieldKeys = section(FieldKeys)
     output: OutputKeys = section(OutputKeys)
+    plot: PlotKeys = section(PlotKeys)
     checkpoint: CheckpointKeys = section(CheckpointKeys)
     of_tasks: Mapping[str, TaskKeys] = dataclasses.field(default_factory=dict)  # the sections that are given
 
@@ -350,10 +354,8 @@ def kind_of(dotted: str) -> v.Kind | None:
 
 def _remedy(name: str, value: object, known: Iterable[str]) -> str:
     """For an unknown key."""
-    if name.lower() in _OTHER_CODES:
-        key, unit = _OTHER_CODES[name.lower()]
-        example = f', as in {key}="{value} {unit}"' if unit and isinstance(value, int | float) else ""
-        return f"pardft's key for that is {key}{example}"
+    if remedy := remedy_for(name, value):
+        return remedy
     elsewhere = [full for full, entry in all_keys() if entry.name == name.lower()]
     return f"did you mean '{elsewhere[0]}'?" if elsewhere and not isinstance(value, dict) else suggestion(name, known)
 

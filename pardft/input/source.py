@@ -50,6 +50,7 @@ class Source:
     overrides: Table = field(default_factory=dict)  # by dotted key, what the user set on top of the file
     libraries: frozenset[str] = frozenset()  # the large ones that reading it has loaded
     directives: Directives = field(default_factory=Directives)
+    is_standardized: bool = False  # whether its atoms may so be others than those of the file
     surveyed: Table = field(default_factory=dict)  # the dotted keys in the table that a survey for a gap has set
 
     def where(self, key: str) -> str:

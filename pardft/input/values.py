@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,13 +48,15 @@ AXIS = _plain("1, 2 or 3", lambda value: type(value) is int and 1 <= value <= 3)
 SHIFT = _plain("a fraction of the spacing below 1 (0.5 is half a step)", lambda v: _is_number(v) and -1 < v < 1)
 
 
-def choice(names: Collection[str], **aliases: str) -> Kind:
+def choice(names: Collection[str], hints: Mapping[str, str] | None = None, **aliases: str) -> Kind:
+    """An alias is taken for its name. A word with a hint is refused, and the hint says what to use."""
 
     def convert(value: Any) -> str:
         word = TEXT.convert(value).strip().lower()
         word = aliases.get(word.replace("-", "_"), word)
         if word not in names:
-            raise ValueError(f"'{value}' is not supported; {suggestion(word, names)}")
+            remedy = f"use {hints[word]}" if hints and word in hints else suggestion(word, names)
+            raise ValueError(f"'{value}' is not supported; {remedy}")
         return word
 
     return Kind(", ".join(names), convert)
@@ -152,6 +154,12 @@ def _field(value: Any) -> Any:
     return np.array(list_of(_FIELD, 3).convert(value)) if isinstance(value, list) else _FIELD.convert(value)
 
 
+def _window(value: Any) -> Any:
+    low, high = list_of(SIGNED_ENERGY, 2).convert(value)
+    _require(low < high, "the lower energy and then the higher", value)
+    return low, high
+
+
 def by_species(item: Kind, what: str = "species") -> Kind:
     def convert(value: Any) -> dict[str, Any]:
         _require(isinstance(value, dict), f"a table with an entry for each {what}", value)
@@ -161,7 +169,9 @@ def by_species(item: Kind, what: str = "species") -> Kind:
 
 
 POINTS = array("vectors", list_of(list_of(NUMBER, 3)))
+MATRICES = array("rows of nine numbers", list_of(list_of(NUMBER, 9)))
 GRID = list_of(COUNT, 3)
 MOMENT = Kind("a number or a vector", _number_or_vector)
+WINDOW = Kind("a list of 2, each an energy", _window)
 FIELD = Kind("a field, or a vector of three", _field)
 DIRECTION = Kind("a list of 3 numbers, not all zero", _direction)

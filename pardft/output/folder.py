@@ -15,9 +15,9 @@ from pardft.storage.shared import refuse_unless_shared
 
 # What the tasks write. The folder may be one in which the user keeps other files, and even the input.
 _OWN_FILES = re.compile(
-    rf"({'|'.join(TASKS)}|potential)(-[a-z]+)?\.(dat|png)|(relax|md)\.extxyz"
+    rf"({'|'.join(TASKS)}|potential)(-[a-z]+)?\.(dat|png|pdf|svg)|(relax|md|neb)\.extxyz"
     r"|((spin-|all-electron-)?density(-[xyz])?|(electrostatic-)?potential|orbital-\d+(-up|-down)?)\.(cube|xsf)"
-    r"|phonopy_params\.yaml"
+    r"|phonopy_params\.yaml|phonons-modes\.(xyz|axsf)"
 )
 
 

@@ -7,11 +7,14 @@ from typing import Any
 from ase import Atoms
 from ase.calculators.calculator import Calculator
 from ase.calculators.singlepoint import SinglePointCalculator
+from ase.constraints import FixAtoms, FixedLine, FixedPlane
+from ase.stress import full_3x3_to_voigt_6_stress
 
-from pardft.arrays import Table
+from pardft.arrays import Array, Table
+from pardft.crystal.freedom import Freedom
 from pardft.crystal.structure import Structure
 from pardft.errors import PardftError
-from pardft.units import ANGSTROM
+from pardft.units import ANGSTROM, EV
 
 
 def as_atoms(structure: Structure, elements: list[str], **more: Any) -> Atoms:
@@ -22,6 +25,23 @@ def as_atoms(structure: Structure, elements: list[str], **more: Any) -> Atoms:
 
 def placed_like(structure: Structure, atoms: Atoms) -> Structure:
     return Structure(atoms.cell.array * ANGSTROM, structure.species, atoms.positions * ANGSTROM, structure.periodic)
+
+
+def ase_constraints(freedom: Freedom) -> list[Any]:
+    constraints: list[Any] = []
+    for atom, count in enumerate(freedom.counts.tolist()):
+        if count == 0:
+            constraints.append(FixAtoms([atom]))
+        elif count == 1:
+            constraints.append(FixedLine(atom, freedom.free_rows(atom)[0]))
+        elif count == 2:
+            constraints.append(FixedPlane(atom, freedom.fixed_rows(atom)[0]))
+    return constraints
+
+
+def in_ase_units(energy: float, forces: Array, stress: Array | None = None) -> Table:
+    properties = {"energy": energy / EV, "free_energy": energy / EV, "forces": forces * ANGSTROM / EV}
+    return properties | ({} if stress is None else {"stress": full_3x3_to_voigt_6_stress(stress) * ANGSTROM**3 / EV})
 
 
 class Relay(Calculator):

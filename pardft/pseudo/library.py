@@ -16,6 +16,7 @@ from pardft.atom.configuration import parse_configuration
 from pardft.errors import InputError
 from pardft.pseudo.recipe import Channel, Recipe
 from pardft.pseudo.write import format_upf
+from pardft.timing import timed
 from pardft.xc.catalogue import depends_on_orbitals, functional, parent_of
 
 LIBRARY_PREFIX = "library "  # of the name that stands in for a file's
@@ -124,6 +125,7 @@ class Request(NamedTuple):
         return f"{LIBRARY_PREFIX}{self.version}: {', '.join(details)}"
 
 
+@timed("making pseudopotentials")
 def library_file(request: Request) -> str:
     """The text of a UPF file."""
     recipe, xc = request.recipe, parent_of(request.xc)

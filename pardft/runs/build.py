@@ -14,6 +14,7 @@ from pardft.crystal.kpoints import KPoints, grid_for_spacing, monkhorst_pack
 from pardft.crystal.structure import Structure
 from pardft.crystal.tetrahedra import CORRECTED, METHODS, QUADRATIC
 from pardft.errors import InputError
+from pardft.input.geometry import build_structure
 from pardft.input.schema import Settings
 from pardft.input.source import Source
 from pardft.methods.grid.problem import obstacle_to_spinors
@@ -47,43 +48,11 @@ PRECISIONS = {
     "precise": Precision(0.10 / ANGSTROM, 0.17 / ANGSTROM, 0.24 / ANGSTROM, 0.05 * EV, 1e-11),
 }
 _MOLECULE_WIDTH = 0.02 * EV
-_LEAST_VACUUM = 7 * ANGSTROM
 _DECOUPLED = 9.99 * ANGSTROM  # of vacuum, across which k-points change a sheet of aluminium by 1.5 meV an atom
 _LEAST_LIKELY_CUTOFF = 125 * EV  # a bare number below it is more likely one of rydbergs or hartrees
 _USUAL_SOFT_CUTOFF = 20.0  # hartree, for ultrasoft files that suggest none; GBRV's are made for it
 _OF_THE_SUGGESTED = {"fast": 0.8, "normal": 1.0, "precise": 1.3}
 _USUAL_DUAL = 8.0  # the density's cutoff over the orbitals', for augmented files that suggest none
-
-
-def build_structure(source: Source, settings: Settings) -> Structure:
-    keys = settings.structure
-    if keys.cell is None or keys.species is None or (keys.positions is None) == (keys.fractional_positions is None):
-        raise InputError(
-            f"{source.name}: [structure] needs `file`, or `cell`, `species` and one of `positions` and "
-            "`fractional_positions`"
-        )
-    if len(keys.cell) != 3:
-        raise InputError(f"{source.where('structure.cell')}: give three vectors")
-    with np.errstate(all="ignore"):
-        positions = keys.positions if keys.fractional_positions is None else keys.fractional_positions @ keys.cell
-    assert positions is not None
-    for name in ("positions", "moments", "masses", "fixed_axes"):
-        values = positions if name == "positions" else getattr(keys, name)
-        if values is not None and len(values) != len(keys.species):
-            raise InputError(f"{source.name}: {len(keys.species)} atoms have {len(values)} {name}; give one each")
-    structure = Structure(keys.cell, keys.species, positions, keys.periodic)
-    try:
-        structure.check()
-    except InputError as error:
-        raise InputError(f"{source.name}: {error}") from None
-    for axis in np.flatnonzero(structure.is_open).tolist():
-        if (width := structure.vacuum(axis)[1]) < _LEAST_VACUUM:
-            source.warnings.append(
-                f"there is only {width / ANGSTROM:.1f} Å of vacuum along vector {axis + 1}, which is not "
-                "periodic, so the "
-                f"electrons reach the end of the cell; give it {_LEAST_VACUUM / ANGSTROM + 3:g} Å or more"
-            )
-    return structure
 
 
 def build_freedom(source: Source, settings: Settings, needs: Needs, structure: Structure) -> Freedom:

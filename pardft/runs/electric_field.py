@@ -35,7 +35,9 @@ def _components(source: Source, keys: FieldKeys, structure: Structure) -> dict[i
     return {empty[0]: strength}
 
 
-def _in_a_periodic_cell(source: Source, settings: Settings, structure: Structure, axis: int, strength: float) -> Sawtooth:
+def _in_a_periodic_cell(
+    source: Source, settings: Settings, structure: Structure, axis: int, strength: float
+) -> Sawtooth:
     keys, (middle, vacuum) = settings.field, structure.vacuum(axis)
     if keys.peak is None and vacuum < _LEAST_VACUUM:
         raise InputError(

@@ -10,9 +10,11 @@ from pardft.crystal.structure import Structure
 from pardft.errors import NOT_CONVERGED, STOPPED, PardftError
 from pardft.methods.grid.observables import Observables, observe
 from pardft.methods.grid.solution import Solution
+from pardft.output.figures import Style
 from pardft.output.folder import OutputFolder
 from pardft.output.log import Log
 from pardft.output.plots import plot_results
+from pardft.output.progress import share_of_the_way
 from pardft.output.results import Outcome, Results, RunFacts, write_results
 from pardft.output.tables import write_table
 from pardft.parallel.comm import Comm
@@ -28,6 +30,7 @@ from pardft.runs.restart import P, resume, seed, stored_progress
 from pardft.runs.survey import SURVEY, findings, survey_plan
 from pardft.states.spectrum import with_empty_levels
 from pardft.storage.checkpoint import stored_summary
+from pardft.timing import timed
 
 _SLOW_DISK = 50e6  # bytes a second, assumed until a checkpoint has been timed
 _LONGEST_SILENCE = 30.0  # seconds
@@ -66,7 +69,6 @@ class Job(Generic[P]):
         self.results = Results()  # so far; written however the task ends
         self.iterations = 0  # of this invocation
         self.steps = 0  # of any kind, restarts included
-        self.where = "the start"  # in the task, for `pardft info`
         self.stress_limit = USUAL_STRESS_LIMIT  # of the error from the cutoff, beyond which there is a warning
         self._resume_from, self._seed_from = resume_from, seed_from
         self._solution: Solution | None = None
@@ -79,6 +81,15 @@ class Job(Generic[P]):
         stop.margin = 0.5 + checkpoint_bytes(plan.workload) / _SLOW_DISK
 
     @property
+    def where(self) -> str:
+        """In the task, for the log and `pardft info`."""
+        return self.log.where
+
+    @where.setter
+    def where(self, place: str) -> None:
+        self.log.where = place
+
+    @property
     def stages_done(self) -> int:
         """For a task that counts its stages from 0."""
         return int(self.stage)
@@ -88,6 +99,7 @@ class Job(Generic[P]):
         assert self._solution is not None
         return self._solution
 
+    @timed("set-up")
     def begin(
         self,
         plan: Plan | None = None,
@@ -124,6 +136,7 @@ class Job(Generic[P]):
         self._resume_from = self._seed_from = None
         warn_of_sharp_cores(self.log, new.problem.system)
 
+    @timed("set-up")
     def survey(self) -> None:
         """Look for a gap, and let the plan suit what is found."""
         self.begin(survey_plan(self.plan, self.world, self.log), SURVEY, where="the survey for a gap")
@@ -131,20 +144,26 @@ class Job(Generic[P]):
         self.plan, self.stage = self.plan.surveyed(self.world, findings(self.plan, self.solution, self.log)), 0
         self._survey, self._solution = self._solution, None
 
-    def move(self, structure: Structure, stage: int, plan: Plan | None = None) -> None:
+    def move(self, structure: Structure, stage: int | str, plan: Plan | None = None) -> None:
         """Go on to a step in which only the atoms differ. `plan` has its basis, in case this is the first."""
+        where = stage if isinstance(stage, str) else f"step {stage}"
         if self._solution is None:
-            self.begin(plan, stage, structure, where=f"step {stage}", follow=True)
+            self.begin(plan, stage, structure, where=where, follow=True)
         else:
             self.solution.move(structure)
-            self.stage, self.where = stage, f"step {stage}"
+            self.stage, self.where = stage, where
 
+    def swap(self, solution: Solution | None) -> None:
+        """For a task that keeps several solutions: go on with this one, or else afresh, and leave the last as it is."""
+        self._solution = solution
+
+    @timed("self-consistency")
     def converge(self, tolerance: float | None = None, quiet: bool = False, required: bool = True) -> None:
         """Iterate the stage. Halt if a stop is requested, or if convergence is `required` and fails."""
         solution, log, tolerance = self.solution, self.log, tolerance or self._tolerance
         if not quiet:
             report.report_iteration_heading(log, solution.problem.model, tolerance)
-        bands = solution.state.bands
+        bands, first_error = solution.state.bands, None
         for count, state in enumerate(solution.iterate(tolerance, self.stop), 1):
             if state.bands > bands:
                 log.note(f"the top band was occupied, so there are now {state.bands} bands")
@@ -153,7 +172,8 @@ class Job(Generic[P]):
             if not quiet or self.world.decide(lambda: time.time() - log.last_line > _LONGEST_SILENCE):
                 report.report_iteration(log, state, self.start)
             # What follows the last iteration cannot be interrupted, so if time is short the orbitals are saved first.
-            last = state.converged or count == self._most_iterations
+            last, first_error = state.converged or count == self._most_iterations, first_error or state.error
+            log.progress("self-consistency", 1 if last else share_of_the_way(first_error, state.error, tolerance))
             self._count_step(save=last and self.stop.agreed(self.world))
             if last:
                 if required and not state.converged:
@@ -162,6 +182,7 @@ class Job(Generic[P]):
                 return
         raise Halt(stopped=True)
 
+    @timed("forces and stress")
     def observe(self, stress: bool = True) -> Observables:
         """Of the current stage, with a warning of whatever is doubtful in it. Collective."""
         found = observe(self.solution, stress)
@@ -234,7 +255,7 @@ class Job(Generic[P]):
         if halt and halt.stopped:
             log(f"\nStopped by {reason}, with a checkpoint. {halt.advice}")
             return STOPPED
-        world.decide(lambda: plot_results(results, self.output.path))
+        world.decide(lambda: plot_results(results, self.output.path, Style(**vars(plan.settings.plot))))
         report.report_cost(log, world, self.start)
         log(f"\nNOT CONVERGED. {halt.advice}" if halt else f"\nConverged. The results are in {self.output.results}")
         return NOT_CONVERGED if halt else 0

@@ -51,6 +51,19 @@ def launch(
 ) -> int:
     """Run the task and return the exit code. Collective."""
     timing.seconds.clear()  # of an earlier run in this process
+    timing.seconds[timing.LOADING] = time.time() - start
+    with log.never_silent():
+        return _launch(options, overrides, pseudo_dir, world, log, start)
+
+
+def _launch(
+    options: Options,
+    overrides: Sequence[str | tuple[str, object]],
+    pseudo_dir: Path | None,
+    world: Comm,
+    log: Log,
+    start: float,
+) -> int:
     path, start_from, folder = world.decide(lambda: _with_files(options))
     options, output = options._replace(input=path, start_from=start_from), OutputFolder(folder)
     continued = output.checkpoint if options.restart else None
@@ -62,7 +75,7 @@ def launch(
         world.decide(lambda: task.run(source, None if options.dry_run else output, log))
         return 0
     plan, resume_from, seed_from, surveys = start_of(source, options, output, world)
-    forecast = world.decide(lambda: task.forecast(plan))
+    forecast = world.decide(lambda: timing.timed("set-up")(task.forecast)(plan))
     refuse_unless_it_fits(plan, forecast)
     log(heading)
     if surveys:
@@ -87,7 +100,7 @@ def launch(
     try:
         if surveys:
             job.survey()
-        task.run(job)
+        timing.timed("the task's analysis")(task.run)(job)
     except Halt as halt:
         return job.finish(halt)
     except NotConverged as error:

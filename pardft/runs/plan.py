@@ -8,13 +8,13 @@ import numpy as np
 
 from pardft.arrays import Table
 from pardft.crystal.freedom import Freedom
-from pardft.crystal.kpoints import KPoints
+from pardft.crystal.kpoints import KPoints, irreducible
 from pardft.crystal.structure import Structure
-from pardft.crystal.symmetry import Operation
+from pardft.crystal.symmetry import Operation, Symmetry
 from pardft.errors import InputError
 from pardft.input.schema import Settings
 from pardft.input.source import Source
-from pardft.methods.grid.discretization import Discretization, default_bands, discretize
+from pardft.methods.grid.discretization import Discretization, adds_points, completed, default_bands, discretize
 from pardft.methods.grid.problem import KohnSham
 from pardft.methods.grid.solution import Solution
 from pardft.methods.grid.system import System
@@ -85,6 +85,21 @@ class Plan:
         basis = self.discretization
         return {"basis.cutoff": f"{basis.cutoff!r} Ha", "basis.density_cutoff": f"{basis.density_cutoff!r} Ha"}
 
+    def same_sampling(self, sizes: tuple[int, ...] = (1, 1, 1)) -> Table:
+        """The keys that give another cell, or a supercell, exactly these k-points with any rotated copies."""
+        kpoints, exchange, symmetry = self.kpoints, self.discretization.exchange, self.settings.symmetry
+        keys: Table = {
+            "symmetry.complete_kpoints": False,
+            "exchange.grid": exchange and (np.array(exchange.grid) // sizes).tolist(),
+        }
+        if completes_kpoints(self.settings) and not self.model.tetrahedra:
+            copies = completed(kpoints, self.model.structure, symmetry.tolerance, exchange, time_reversal=True)
+            if adds_points(copies, kpoints):
+                folded = irreducible(KPoints(copies.points * sizes, copies.weights), Symmetry.none().rotations)
+                points = folded.points - np.round(folded.points)
+                return keys | {"kpoints": {"points": points.tolist(), "weights": folded.weights.tolist()}}
+        return keys | ({"kpoints.grid": (np.array(kpoints.grid) // sizes).tolist()} if kpoints.grid else {})
+
     def changed(self, world: Comm, changes: Table, layout: Layout | None = None) -> "Plan":
         """For a ground state with other values of some keys or sections."""
         source = self.source.changed({"task": GROUND_STATE, "output": {}, "xc": self.model.functional.name} | changes)
@@ -106,15 +121,18 @@ class Plan:
 
     def for_structure(self, world: Comm, structure: Structure) -> "Plan":
         """The same task with other positions and cell, and the grid and symmetry that suit those."""
-        changes: Table = {
-            "task": self.settings.task,
-            "structure.cell": (structure.cell / ANGSTROM).tolist(),
-            "structure.positions": (structure.positions / ANGSTROM).tolist(),
-            "basis.fft_grid": None,
-        }
+        changes = {"task": self.settings.task, "basis.fft_grid": None} | placed_as(structure)
         if self.kpoints.grid:
             changes["kpoints.grid"] = list(self.kpoints.grid)
         return self.changed(world, changes, self.layout)
+
+
+def placed_as(structure: Structure) -> Table:
+    """The keys that put an input's atoms there."""
+    return {
+        "structure.cell": (structure.cell / ANGSTROM).tolist(),
+        "structure.positions": (structure.positions / ANGSTROM).tolist(),
+    }
 
 
 def _refuse_if_too_large(source: Source, work: Workload, layout: Layout, available: float, cutoff: float) -> None:
@@ -155,6 +173,10 @@ def _uses_symmetry(source: Source, settings: Settings, needs: Needs, exchange_at
 def _is_allowed(settings: Settings, needs: Needs, structure: Structure, freedom: Freedom, operation: Operation) -> bool:
     if not settings.symmetry.translations and np.abs((operation.translation + 0.5) % 1 - 0.5).max() > 1e-5:
         return False
+    if needs.moves:
+        matrix, images = operation.cartesian(structure), operation.images(structure)
+        if any(np.abs(move[images] - move @ matrix.T).max() > 2 * settings.symmetry.tolerance for move in needs.moves):
+            return False
     is_free = not freedom.fixes_atoms and freedom.strains is None
     return not needs.keeps_constraints or is_free or freedom.is_kept_by(structure, operation)
 

@@ -6,6 +6,8 @@ import numpy as np
 
 from pardft import timing
 from pardft.arrays import Array
+from pardft.crystal.freedom import Freedom
+from pardft.crystal.structure import Structure
 from pardft.kernels import kernels
 from pardft.maths.pauli import XYZ
 from pardft.methods.grid.observables import Observables
@@ -35,6 +37,21 @@ def report_atoms(log: Log, model: Model, heading: str, values: Array, decimals: 
     log.heading(f"  {heading}")
     for number, (species, row) in enumerate(zip(model.structure.species, values, strict=True), 1):
         log.item(f"{number:5} {species}", _row(np.atleast_1d(row), decimals))
+
+
+def report_structure(log: Log, title: str, structure: Structure, freedom: Freedom) -> None:
+    log.heading(title)
+    if any(structure.periodic):
+        lengths = np.linalg.norm(structure.cell, axis=1)
+        cosines = (structure.cell @ structure.cell.T / np.outer(lengths, lengths))[[1, 0, 0], [2, 2, 1]]
+        log.item("a, b, c (Å)", _row(lengths / ANGSTROM))
+        log.item("α, β, γ (degrees)", _row(np.degrees(np.arccos(cosines))))
+        report_matrix(log, "Cell (Å)", structure.cell / ANGSTROM)
+        log.item("Volume", f"{structure.volume / ANGSTROM**3:.4f} Å³")
+    log.heading("  Positions (Å)" + ", and in lattice vectors" * any(structure.periodic))
+    for atom, species in enumerate(structure.species):
+        row = _row(structure.positions[atom] / ANGSTROM) + _row(structure.fractional[atom]) * any(structure.periodic)
+        log.item(f"{atom + 1:5} {species}", row + {0: "   fixed", 3: ""}.get(freedom.counts[atom], "   partly fixed"))
 
 
 def report_plan(log: Log, plan: Plan, forecast: Forecast) -> None:
@@ -163,9 +180,10 @@ def report_cost(log: Log, world: Comm, start: float) -> None:
     """Collective."""
     memory, total = world.max(peak_memory()), time.time() - start
     log.heading("Time on rank 0")
-    parts = {**timing.seconds, "start-up and other": total - sum(timing.seconds.values())}
+    parts = dict(timing.seconds)
+    parts["writing the results"] = total - sum(parts.values())  # and the log; all else is timed
     for label, seconds in sorted(parts.items(), key=lambda part: -part[1]):
-        if seconds >= 0.005 * total:
+        if seconds >= 0.005:
             log.item(label, f"{seconds:10.2f} s {100 * seconds / total:4.0f} %")
     log.item("Total", f"{total:10.2f} s")
     log.item("Peak memory of a rank", f"{memory / 1e6:10.0f} MB")

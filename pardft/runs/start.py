@@ -23,6 +23,7 @@ from pardft.runs.plan import Machine, Plan, completes_kpoints, lasting_choices, 
 from pardft.runs.survey import SURVEY, may_have_a_gap, suited_keys
 from pardft.runs.task import task_of
 from pardft.storage.checkpoint import is_checkpoint, stored_summary, verified_summary
+from pardft.timing import timed
 
 
 class Options(NamedTuple):
@@ -132,6 +133,7 @@ class _Planner:
         return {"basis.fft_grid": list(shape), "symmetry.complete_kpoints": False}
 
 
+@timed("set-up")
 def start_of(source: Source, options: Options, output: OutputFolder, world: Comm) -> Start:
     """Collective."""
     planner = _Planner(options, world)
@@ -171,6 +173,8 @@ def start_of(source: Source, options: Options, output: OutputFolder, world: Comm
             more = task_of(plan.settings).restarted_as_pwx(source, earlier_source, bool(summary.get("finished")))
             plan = plan.amended(world, more) if more else plan
         return Start(planner.as_it_was_begun(plan, summary), resume_from=path, surveys=surveys)
+    if "species" in changes and source.is_standardized and not own:
+        return Start(plan, surveys=surveys)
     if "species" in changes:
         raise InputError(f"{path} is the checkpoint of another system (other atoms); choose another --output or file")
     # A ground state may go on as another task. A checkpoint that names no periodicity repeated every cell.

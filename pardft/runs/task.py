@@ -25,6 +25,7 @@ class Needs(NamedTuple):
 
     symmetry: bool = True  # false if the atoms will leave their symmetric places
     keeps_constraints: bool = False  # so that only the symmetry of the fixed atoms is used
+    moves: tuple[Array, ...] = ()  # displacements (atoms, 3) to come, so that only their symmetry is used
     frees_atoms: bool = False  # whatever the structure's constraints are
     follows_forces: bool = False
     strain: str | None = None  # that the cell may undergo
@@ -42,6 +43,8 @@ class _Declarations:
     not_handed_on: tuple[str, ...] = ()  # keys that such a next task is not to inherit
     is_spectrum: bool = False  # whether a pw.x input for it takes its ground state from an earlier run
     turns_on_spin_orbit: bool = False  # so that the library's data must have it, whatever the ground state has
+    # Replaces the names of further structure files in the input by their content, given a reader of such a file.
+    include: Callable[[Source, Callable[[str, str], Table]], None] = lambda source, read: None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -116,3 +116,14 @@ def with_empty_levels(solution: Solution, count: int = 2) -> Array:
         lambda: {c: spectrum.solve(own.basis, c.spin, bands, own)[1] for c, own in solution.orbitals.items()}
     )
     return np.concatenate([solution.levels, space.collect(found, bands)[..., -count:]], axis=2)
+
+
+def levels_at(solution: Solution, points: Array, bands: int) -> Array:
+    """(spins, points, bands). A pool holds the orbitals of one k-point at a time. Collective."""
+    spectrum, pools = Spectrum(solution), solution.problem.space.ranks.k
+    levels = np.zeros((solution.problem.model.spin.channels, len(points), bands))
+    channels = [Channel(*pair) for pair in np.ndindex(levels.shape[:2])]
+    for first in range(pools.rank, len(channels) + pools.rank, pools.size):
+        for channel, (_, row) in spectrum.at(points, channels[first : first + 1], bands).items():
+            levels[channel] = row
+    return pools.sum(levels)

@@ -158,9 +158,11 @@ def run(job: Job[AnisotropyProgress]) -> None:
     axis, directions = problem.model.magnetic_axis, directions_of(job.plan)
     collinear = density if axis is None else problem.along(density, axis)
     for direction in directions[len(progress.energies) :]:
+        log.progress("directions", len(progress.energies) / len(directions))
         log.heading(f"The moments along {_as_text(direction)}")
         progress.energies.append(job.world.broadcast(_energy(job, collinear, direction)))
         progress.table = None
+    log.progress("directions", 1)
 
     energies = np.subtract(progress.energies, min(progress.energies))
     job.results.add(Anisotropy(directions, energies, directions[energies.argmin()], _grid(job.plan)), "anisotropy")

@@ -1,13 +1,15 @@
 """`task = "bands"`: the band structure along a path, and the gaps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Annotated
 
 import numpy as np
 
 from pardft.analysis.gaps import BandEdge, Gaps, gaps_of
+from pardft.analysis.projections import KINDS, Projections, column_count
 from pardft.arrays import Array
 from pardft.crystal.paths import KPath, PathAxis, through_corners, through_points
+from pardft.crystal.symmetry import find_symmetry
 from pardft.errors import InputError
 from pardft.input import values as v
 from pardft.input.schema import TaskKeys, key
@@ -21,10 +23,12 @@ from pardft.spaces.planewave.orbitals import Orbitals
 from pardft.states.spectrum import Spectrum
 from pardft.states.spins import spin_expectations
 from pardft.storage.records import INLINE, Result
+from pardft.tasks.dos import DOS, add_dos
 from pardft.tasks.scf import ground_state
 from pardft.tasks.sweep import SweepProgress, band_headings, bands_to_show, check_sweep, sweep, sweep_bytes
 from pardft.units import ANGSTROM, EV
 
+_NEARLY = 0.002 * ANGSTROM  # as coordinates are rounded in files
 _SAME_GAP = 1e-4 * EV
 
 
@@ -40,6 +44,13 @@ class BandKeys(TaskKeys):
     points: Array | None = key(v.POINTS, None, "A list in reciprocal lattice vectors, instead of a path.")
     count: int | None = key(v.COUNT, None, "How many bands; else the filled ones and half as many again.")
     scissor: float = key(v.SIGNED_ENERGY, 0, "Added to the empty bands of an insulator.")
+    projections: str = key(v.choice(["none", *KINDS]), "none", "For fat bands; `orbitals` are the shells' values of m.")
+    dos: bool = key(v.FLAG, False, "Also the density of states, with the keys of `[dos]`, to be drawn beside them.")
+
+
+@dataclass
+class BandsProgress(SweepProgress):
+    of_the_dos: SweepProgress = field(default_factory=SweepProgress)
 
 
 @dataclass
@@ -49,6 +60,7 @@ class Bands(Result):
     scissor: Annotated[float, EV]
     gaps: Annotated[Gaps | None, INLINE] = None
     spins: Array | None = None  # ⟨σ⟩ (k-points, bands, 3) of spinors
+    projections: dict[str, Array] | None = None  # the shares (spins, k-points, bands), by what they lie in
 
 
 @dataclass
@@ -78,17 +90,37 @@ def describe_corners(path: KPath) -> str:
     return " ".join(path.labels.values()).replace("G", "Γ") or "as listed"
 
 
-def _width(plan: Plan) -> int:
-    """Of a band's row: its level, and a spinor's spin."""
-    return 4 if plan.model.spinors else 1
+def warn_of_folding(plan: Plan, what: str) -> None:
+    """If the cell holds several primitive ones. `what` says which curves are folded, and what that does."""
+    model = plan.model
+    moments = np.zeros(len(model.structure.species)) if model.moments is None else model.moments
+    symmetry = find_symmetry(model.structure, moments, _NEARLY)
+    if symmetry and (cells := len(symmetry.centrings)) > 1:
+        plan.source.warnings.append(
+            f"this cell holds {cells} primitive ones, so the {what}; for the usual picture, add "
+            "--set structure.standardize=primitive"
+        )
 
 
 def forecast(plan: Plan) -> Forecast:
-    path, count = path_of(plan), bands_to_show(plan, plan.settings.of(BandKeys).count)
+    keys = plan.settings.of(BandKeys)
+    path, count = path_of(plan), bands_to_show(plan, keys.count)
     check_sweep(plan, path.points, count, "bands.count")
     items = {"Path": describe_corners(path), "Levels": f"{count} bands at {len(path.points)} k-points"}
-    needed = sweep_bytes(plan, len(path.points), count, _width(plan))
-    return forecast_of(plan, items, afterwards=needed, libraries=["ase", "matplotlib"])
+    warn_of_folding(plan, "bands are folded into a smaller zone, where an indirect gap may seem direct")
+    width = (
+        1 + 3 * plan.model.spinors + (0 if keys.projections == "none" else column_count(plan.model, keys.projections))
+    )
+    own = forecast_of(
+        plan, items, afterwards=sweep_bytes(plan, len(path.points), count, width), libraries=["ase", "matplotlib"]
+    )
+    if not keys.dos:
+        return own
+    if keys.scissor:
+        raise InputError(f"{plan.source.where('bands.dos')}: it is not supported with bands.scissor; leave one out")
+    other = DOS.forecast(plan)
+    items["Density of states"] = ", ".join(other.items.values())
+    return own._replace(items=items, peak_bytes=max(own.peak_bytes, other.peak_bytes))
 
 
 def _gaps(solution: Solution, points: Array, levels: Array, scissor: float) -> Gaps | None:
@@ -111,18 +143,36 @@ def _report_gaps(log: Log, gaps: Gaps, scissor: float) -> None:
     log.item("Least direct gap", f"{gaps.direct_gap.energy / EV:.4f} eV at {_where(gaps.direct_gap)}")
 
 
-def run(job: Job[SweepProgress]) -> None:
+def _along(job: Job[BandsProgress], path: KPath, count: int) -> tuple[Array, Array | None, dict[str, Array] | None]:
+    """The levels, the spins of spinors, and any projections."""
+    system, kind = job.solution.problem.system, job.plan.settings.of(BandKeys).projections
+    projections, first = None if kind == "none" else Projections(system, kind), 1 + 3 * system.model.spinors
+
+    def measure(spin: int, orbitals: Orbitals, levels: Array) -> Array:
+        spins = [spin_expectations(system, orbitals, levels)] if system.model.spinors else []
+        shares = [projections.shares(orbitals) @ projections.grouping] if projections else []
+        return np.column_stack([levels, *spins, *shares])
+
+    names = projections.groups if projections else []
+    table = sweep(job, Spectrum(job.solution), path.points, count, measure, first + len(names))
+    by_name = {name: table[..., first + place].round(5) for place, name in enumerate(names)}
+    return table[..., 0], table[0, ..., 1:first].round(6) + 0.0 if first > 1 else None, by_name or None
+
+
+def _write_shares(job: Job[BandsProgress], path: KPath, levels: Array, shares: dict[str, Array]) -> None:
+    """A row for each level, band after band."""
+    spin, band, k = np.indices(levels.mT.shape).reshape(3, -1)
+    columns = [spin + 1, band + 1, path.distances[k] * ANGSTROM, levels[spin, k, band] / EV]
+    headings = ["spin", "band", "distance (1/Å)", "level (eV)", *(name.replace(" ", ":") for name in shares)]
+    job.write_table("bands-projected.dat", headings, [*columns, *(values[spin, k, band] for values in shares.values())])
+
+
+def run(job: Job[BandsProgress]) -> None:
     keys, path, log = job.plan.settings.of(BandKeys), path_of(job.plan), job.log
     is_metal = ground_state(job).band_gap == 0
     solution, counts = job.solution, job.solution.filling.filled_counts
     count = bands_to_show(job.plan, keys.count, solution.state.bands)
-    system, width = solution.problem.system, _width(job.plan)
-
-    def measure(spin: int, orbitals: Orbitals, levels: Array) -> Array:
-        return np.column_stack([levels, *([spin_expectations(system, orbitals, levels)] if width > 1 else [])])
-
-    table = sweep(job, Spectrum(solution), path.points, count, measure, width)
-    levels, spins = table[..., 0], table[0, ..., 1:].round(6) + 0.0 if width > 1 else None
+    levels, spins, shares = _along(job, path, count)
 
     gaps = None if is_metal else _gaps(solution, path.points, levels, keys.scissor)
     on_path = LevelsOnThePath(path.points, np.zeros(len(path.points)), levels)
@@ -141,7 +191,7 @@ def run(job: Job[SweepProgress]) -> None:
         log.warn("there is no gap to widen, so the scissor shift was not applied")
 
     zero = gaps.valence_maximum.energy if gaps else solution.filling.fermi_level
-    job.results.add(Bands(PathAxis.of(path), zero, keys.scissor if gaps else 0.0, gaps, spins), "bands")
+    job.results.add(Bands(PathAxis.of(path), zero, keys.scissor if gaps else 0.0, gaps, spins, shares), "bands")
     job.results.add(on_path)
     job.results.drop("occupations")
     headings = ["distance (1/Å)", "k1", "k2", "k3", *band_headings(levels)]
@@ -149,6 +199,10 @@ def run(job: Job[SweepProgress]) -> None:
     if spins is not None:
         headings = ["distance (1/Å)", *(f"{band + 1} σ_{axis}" for band in range(count) for axis in "xyz")]
         job.write_table("bands-spin.dat", headings, [path.distances * ANGSTROM, spins.reshape(len(spins), -1)])
+    if shares:
+        _write_shares(job, path, on_path.eigenvalues, shares)
+    if keys.dos:
+        job.results.add(replace(add_dos(job, is_metal, job.progress.of_the_dos), zero=zero), "dos")
 
 
-BANDS = Task(run=run, forecast=forecast, keys=BandKeys, progress=SweepProgress, is_spectrum=True)
+BANDS = Task(run=run, forecast=forecast, keys=BandKeys, progress=BandsProgress, is_spectrum=True)

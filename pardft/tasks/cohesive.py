@@ -88,11 +88,13 @@ def run(job: Job[CohesiveProgress]) -> None:
     species = plan.model.structure.atoms_of
     del energies[job.stages_done :]
     for stage, label in list(enumerate(species))[len(energies) :]:
+        log.progress("free atoms", stage / len(species))
         log.heading(f"The free {label} atom")
         job.begin(plan.changed(job.world, _free_atom(plan, label)), stage, where=f"the free {label} atom")
         job.converge()
         found = job.observe(stress=False)
         energies.append(found.free_energy - found.energies.get("smearing", 0.0))
+    log.progress("free atoms", 1)
     log.heading("The system")
     energy = ground_state(job, stage=len(species)).energy
 

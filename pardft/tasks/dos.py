@@ -1,17 +1,19 @@
 """`task = "dos"`: the density of states, whole and projected on atomic orbitals, and Löwdin's charges."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pardft.analysis.dos import DensityOfStates, density_of_states
 from pardft.analysis.populations import Lowdin, lowdin_analysis
+from pardft.analysis.projections import KINDS, Projections, column_count
+from pardft.analysis.zone import Zone
 from pardft.arrays import Array
 from pardft.errors import InputError
 from pardft.input import values as v
 from pardft.input.schema import key
 from pardft.output.log import Log
-from pardft.pseudo.atom import labelled_orbitals
 from pardft.runs.forecast import Forecast, forecast_of
 from pardft.runs.job import Job
 from pardft.runs.plan import Plan
@@ -32,6 +34,9 @@ class DosKeys(ZoneKeys):
     section = "dos"
 
     bands: int | None = key(v.COUNT, None, "How many; else enough for the first empty ones.")
+    projections: str = key(
+        v.choice(KINDS), "shells", "What the plot tells apart; `orbitals` are the shells' values of m."
+    )
 
 
 def forecast(plan: Plan) -> Forecast:
@@ -40,8 +45,7 @@ def forecast(plan: Plan) -> Forecast:
     check_sweep(plan, zone.kpoints.points, count, "dos.bands")
     if count < max(model.filled_bands):
         raise InputError(f"{plan.source.where('dos.bands')}: {count} bands cannot hold the electrons; ask for more")
-    shells = sum(len(labelled_orbitals(model.pseudos[label])) for label in model.structure.species)
-    shells *= 1 + model.spin_orbit
+    shells = column_count(model, "shells") + column_count(model, "orbitals") * (keys.projections == "orbitals")
     curves = 150 * model.spin.channels * shells * energies  # bytes, most of them while they are written as text
     needed = sweep_bytes(plan, len(zone.kpoints), count, 1 + shells) + zone.bytes(energies) + curves
     return forecast_of(plan, describe_zone(zone, count), afterwards=needed, libraries=["matplotlib"])
@@ -62,21 +66,40 @@ def _write_curves(job: Job[SweepProgress], name: str, dos: DensityOfStates, curv
     job.write_table(name, headings, [dos.energies / EV, *(curve.T * EV for curve in curves.values())])
 
 
-def run(job: Job[SweepProgress]) -> None:
-    keys, log = job.plan.settings.of(DosKeys), job.log
-    zone, is_metal = zone_of(job.plan, keys), ground_state(job).band_gap == 0
-    solution, structure, system = job.solution, job.plan.model.structure, job.solution.problem.system
-    lowdin, shells = lowdin_analysis(solution), system.shells
-    _report_lowdin(log, structure.species, lowdin)
-    job.results.add(lowdin, "lowdin")
+def _curves(
+    job: Job[Any], zone: Zone, count: int, is_metal: bool, progress: SweepProgress
+) -> tuple[DensityOfStates, Array]:
+    """With the levels. The projections are written on the way."""
+    kind, system = job.plan.settings.of(DosKeys).projections, job.solution.problem.system
+    species, shells, by_m = system.model.structure.species, system.shells, Projections(system, "orbitals")
 
     def measure(spin: int, orbitals: Orbitals, levels: Array) -> Array:
-        return np.column_stack([levels, system.atomic_orbitals(orbitals.basis).shares(orbitals, shells)])
+        atomic = system.atomic_orbitals(orbitals.basis)
+        more = [by_m.of_the_star(atomic.projections(orbitals))] if kind == "orbitals" else []
+        return np.column_stack([levels, atomic.shares(orbitals, shells), *more])
 
-    count = bands_to_show(job.plan, keys.bands, solution.state.bands)
-    table = sweep(job, Spectrum(solution, _ACCURACY), zone.kpoints.points, count, measure, 1 + len(shells))
-    levels = table[..., 0]
-    dos, by_atom = density_of_states(solution, zone, levels, table[..., 1:], is_metal)
+    width = 1 + len(shells) + len(by_m.columns) * (kind == "orbitals")
+    table = sweep(job, Spectrum(job.solution, _ACCURACY), zone.kpoints.points, count, measure, width, progress)
+    dos, by_atom, on_orbitals = density_of_states(job.solution, zone, table[..., 0], table[..., 1:], is_metal)
+    _write_curves(job, "dos.dat", dos, {"total (1/eV)": dos.total} | dos.projected)
+    each = {f"{s.atom + 1}:{species[s.atom]}:{s.label}": by_atom[s.atom, s.place] for s in sorted(shells)}
+    _write_curves(job, "dos-atoms.dat", dos, each)
+    if kind == "atoms":
+        dos.resolved = {f"{atom + 1} {label}": by_atom[atom].sum(axis=0) for atom, label in enumerate(species)}
+    elif kind == "orbitals":
+        dos.resolved = dict(zip(by_m.groups, np.tensordot(by_m.grouping.T, on_orbitals, 1), strict=True))
+        names = (f"{atom + 1}:{species[atom]}:{label}" for atom, label in by_m.columns)
+        _write_curves(job, "dos-orbitals.dat", dos, dict(zip(names, on_orbitals, strict=True)))
+    return dos, table[..., 0]
+
+
+def add_dos(job: Job[Any], is_metal: bool, progress: SweepProgress) -> DensityOfStates:
+    """Of the job's ground state, into the log, the results and tables."""
+    keys, log, lowdin = job.plan.settings.of(DosKeys), job.log, lowdin_analysis(job.solution)
+    _report_lowdin(log, job.plan.model.structure.species, lowdin)
+    job.results.add(lowdin, "lowdin")
+    zone, count = zone_of(job.plan, keys), bands_to_show(job.plan, keys.bands, job.solution.state.bands)
+    dos, levels = _curves(job, zone, count, is_metal, progress)
     job.results.add(dos, "dos")
 
     if is_metal and dos.complete_below < dos.fermi_level:
@@ -88,9 +111,11 @@ def run(job: Job[SweepProgress]) -> None:
     log.item("Fermi level", f"{dos.fermi_level / EV:.4f} eV, with {at_fermi_level * EV:.4f} states/eV")
     headings = ["k1", "k2", "k3", "weight", *band_headings(levels)]
     job.write_table("dos-levels.dat", headings, [zone.kpoints.points, zone.kpoints.weights, *levels / EV])
-    _write_curves(job, "dos.dat", dos, {"total (1/eV)": dos.total} | dos.projected)
-    each = {f"{s.atom + 1}:{structure.species[s.atom]}:{s.label}": by_atom[s.atom, s.place] for s in sorted(shells)}
-    _write_curves(job, "dos-atoms.dat", dos, each)
+    return dos
+
+
+def run(job: Job[SweepProgress]) -> None:
+    add_dos(job, ground_state(job).band_gap == 0, job.progress)
 
 
 DOS = Task(run=run, forecast=forecast, keys=DosKeys, progress=SweepProgress, is_spectrum=True)

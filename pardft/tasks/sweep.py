@@ -16,8 +16,7 @@ from pardft.spaces.planewave.basis import orbital_sphere
 from pardft.spaces.planewave.orbitals import Channel, Orbitals
 from pardft.states.spectrum import Spectrum, with_spare_bands
 from pardft.storage.records import Progress
-
-_REPORT_EVERY = 5.0  # seconds
+from pardft.timing import timed
 
 # Given the spin, the orbitals and their levels, it returns a row of numbers for each band. Collective over the pool.
 Measure = Callable[[int, Orbitals, Array], Array]
@@ -33,27 +32,39 @@ class SweepProgress(Progress):
 S = TypeVar("S", bound=SweepProgress)
 
 
-def sweep(job: Job[S], spectrum: Spectrum, points: Array, bands: int, measure: Measure, width: int) -> Array:
-    """The measured rows (spins, k-points, bands, width). A pool holds the orbitals of one k-point at a time."""
-    space, log = spectrum.space, job.log
+@timed("levels at more k-points")
+def sweep(
+    job: Job[S],
+    spectrum: Spectrum,
+    points: Array,
+    bands: int,
+    measure: Measure,
+    width: int,
+    progress: SweepProgress | None = None,
+) -> Array:
+    """The measured rows (spins, k-points, bands, width). A pool holds the orbitals of one k-point at a time.
+
+    `progress` is the part of the job's that is this sweep's, if the task has several.
+    """
+    space, log, progress = spectrum.space, job.log, progress or job.progress
     pools, shape = space.ranks.k, (space.spin.channels, len(points), bands, width)
     channels = [Channel(spin, k) for k in range(len(points)) for spin in range(space.spin.channels)]
-    table, known = job.progress.table, job.progress.kpoints
+    table, known = progress.table, progress.kpoints
     if table is None or known is None or table.shape != shape or not np.array_equal(known, points):
-        job.progress.table = table = np.zeros(shape)
-        job.progress.kpoints, job.progress.done = points, 0
+        progress.table = table = np.zeros(shape)
+        progress.kpoints, progress.done = points, 0
     log.heading(f"{bands} bands at {len(points)} k-points")
-    for first in range(job.progress.done, len(channels), pools.size):
+    for first in range(progress.done, len(channels), pools.size):
         turn = channels[first : first + pools.size]
         solved = spectrum.at(points, turn[pools.rank : pools.rank + 1], bands)
         for part in pools.gather({channel: measure(channel.spin, *found) for channel, found in solved.items()}):
             for channel, rows in part.items():
                 table[channel] = rows
-        job.progress.done = done = first + len(turn)
-        if done == len(channels) or time.time() - log.last_line > _REPORT_EVERY:
-            log(f"{100 * done / len(channels):10.0f} % after {time.time() - job.start:.1f} s")
+        progress.done = done = first + len(turn)
         job.where = f"{100 * done / len(channels):.0f} % of {len(points)} k-points"
+        log.progress("levels", done / len(channels))
         job.step_done()
+    log(f"  done after {time.time() - job.start:.1f} s")
     return table
 
 

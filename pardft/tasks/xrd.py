@@ -8,6 +8,7 @@ from pardft.errors import InputError
 from pardft.input import values as v
 from pardft.input.schema import TaskKeys, key
 from pardft.input.source import Source
+from pardft.output.figures import Style
 from pardft.output.folder import OutputFolder
 from pardft.output.log import Log
 from pardft.output.plots import plot_results
@@ -59,7 +60,7 @@ def run(source: Source, output: OutputFolder | None, log: Log) -> None:
     results |= {"xrd": pattern, "warnings": log.warnings}
     write_table(output.path / "xrd.dat", headings, columns)
     write_results(output.results, results)
-    plot_results(results, output.path)
+    plot_results(results, output.path, Style(**vars(settings.plot)))
 
 
 XRD = StructureTask(run=run, keys=XrdKeys)

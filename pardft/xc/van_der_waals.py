@@ -1,7 +1,7 @@
 """Nonlocal correlation, E = ½ ∫∫ w(r) φ(q(r), q(r'), |r - r'|) w(r') + β ∫ n, where w and q are semilocal.
 
-The meshes of q and of the distance, and the end of the integrals in vdW-DF's kernel, are those of pw.x, so that energies
-can be compared. `docs/functionals.md` says how much they matter.
+The meshes of q and of the distance, and the end of the integrals in vdW-DF's kernel, are those of pw.x, so that
+energies can be compared. `docs/functionals.md` says how much they matter.
 """
 
 from abc import ABC, abstractmethod

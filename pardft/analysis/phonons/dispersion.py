@@ -10,6 +10,7 @@ import numpy as np
 from pardft.analysis.phonons.gamma import Polar
 from pardft.analysis.phonons.harmonic import density_of_states, thermodynamics
 from pardft.analysis.phonons.modes import Vibrating
+from pardft.analysis.phonons.sheets import PolarSheet
 from pardft.arrays import Array
 from pardft.crystal.kpoints import KPoints, grid_for_spacing, irreducible, monkhorst_pack, stars
 from pardft.crystal.paths import KPath, PathAxis
@@ -19,7 +20,6 @@ from pardft.crystal.tetrahedra import LINEAR, Tetrahedra
 from pardft.storage.records import INLINE, Result
 from pardft.units import ANGSTROM, DALTON, EV, KELVIN, WAVENUMBER
 
-_THZ = 33.35640952 * WAVENUMBER
 _MESH_SPACING = 0.07 / ANGSTROM  # at which the free energy has settled to about 0.1 meV an atom
 _TEMPERATURES = np.arange(0, 1001, 10.0)  # K
 _MATRIX_BLOCKS_AT_ONCE = 20_000  # of 3 × 3, which bounds phonopy's memory
@@ -30,12 +30,14 @@ class Dispersion(Result):
     path: Annotated[PathAxis, INLINE]
     qpoints: Array
     frequencies: Annotated[Array, WAVENUMBER]
+    projections: dict[str, Array] | None = None  # each species' share of each mode, if there are several
 
 
 @dataclass
 class PhononDos(Result):
     frequencies: Annotated[Array, WAVENUMBER]
     total: Annotated[Array, 1 / WAVENUMBER]
+    by_atom: Annotated[Array, 1 / WAVENUMBER]  # (atoms, frequencies)
 
 
 @dataclass
@@ -80,7 +82,7 @@ class Interpolation:
         grid: tuple[int, ...],
         points: Array,
         matrices: Array,
-        polar: Polar | None,
+        polar: Polar | PolarSheet | None,
     ) -> None:
         from phonopy import Phonopy
         from phonopy.structure.atoms import PhonopyAtoms
@@ -101,10 +103,22 @@ class Interpolation:
         self._phonopy.force_constants = constants * ANGSTROM**2 / EV
         if moving.all():  # else the fixed atoms hold the others, and there is no sum rule
             self._phonopy.symmetrize_force_constants(level=3, show_drift=False)
-        self._is_polar = polar is not None and np.abs(polar.born).max() > 1e-3
-        if polar and self._is_polar:
+        polar = polar if polar and np.abs(polar.born).max() > 1e-3 else None
+        self._is_split, self._sheet = isinstance(polar, Polar), polar if isinstance(polar, PolarSheet) else None
+        self._whole_constants, self._coordinates = self._phonopy.force_constants, coordinates
+        if self._sheet:
+            self._phonopy.force_constants = self._whole_constants - ANGSTROM**2 / EV * self._in_real_space(
+                grid, self._hand * points, self._long_range(points)
+            )
+        if isinstance(polar, Polar):
             factor = 1 / (EV * ANGSTROM)
             self._phonopy.nac_params = {"dielectric": polar.dielectric, "born": polar.born[moving], "factor": factor}
+
+    def _long_range(self, points: Array) -> Array:
+        assert self._sheet is not None
+        return self._sheet.constants(self.atoms.structure.in_one_piece(), points)[:, self._coordinates][
+            :, :, self._coordinates
+        ]
 
     def _in_real_space(self, grid: tuple[int, ...], points: Array, matrices: Array) -> Array:
         """(atoms, the atoms of phonopy's supercell, 3, 3)"""
@@ -117,36 +131,48 @@ class Interpolation:
         return constants
 
     def save(self, path: Path) -> None:
-        """In phonopy's own format."""
+        """In phonopy's own format, which has no long-range term for a sheet: the constants then include it."""
+        short_range, self._phonopy.force_constants = self._phonopy.force_constants, self._whole_constants
         self._phonopy.save(path, settings={"force_constants": True})
+        self._phonopy.force_constants = short_range
 
-    def frequencies(self, points: Array) -> Array:
-        rows = []
-        for some in np.array_split(
-            points, 1 + len(points) * len(self._phonopy.primitive) ** 2 // _MATRIX_BLOCKS_AT_ONCE
-        ):
-            if len(some):
-                self._phonopy.run_qpoints(self._hand * some)
-                rows.append(self._phonopy.qpoints.frequencies * _THZ)
-        return np.vstack(rows)
+    def modes(self, points: Array) -> tuple[Array, Array]:
+        """The frequencies (points, modes), and the share (points, modes, atoms) that each atom has of their energy."""
+        moving, roots = self.atoms.moving, np.repeat(np.sqrt(self.atoms.masses), 3)[self._coordinates]
+        squares, shares = np.zeros((len(points), len(roots))), np.zeros((len(points), len(roots), len(moving)))
+        at_once = max(_MATRIX_BLOCKS_AT_ONCE // moving.sum() ** 2, 1)
+        for some in (slice(first, first + at_once) for first in range(0, len(points), at_once)):
+            self._phonopy.run_qpoints(self._hand * points[some], with_dynamical_matrices=True)
+            matrices = np.array(self._phonopy.qpoints.dynamical_matrices) * (EV / ANGSTROM**2 / DALTON)
+            if self._sheet:
+                matrices += self._long_range(points[some]) / np.outer(roots, roots)
+            squares[some], vectors = np.linalg.eigh(matrices)
+            shares[some, :, moving] = (np.abs(vectors.mT) ** 2).reshape(len(vectors), len(roots), -1, 3).sum(axis=3)
+        return np.sign(squares) * np.sqrt(np.abs(squares)), shares
 
     def along(self, path: KPath) -> Dispersion:
-        path = _from_both_sides(path) if self._is_polar else path
-        return Dispersion(PathAxis.of(path), path.points, self.frequencies(path.points))
+        path = _from_both_sides(path) if self._is_split else path
+        frequencies, shares = self.modes(path.points)
+        atoms_of = self.atoms.structure.atoms_of
+        by_species = {label: shares[..., atoms].sum(axis=2).round(4) for label, atoms in atoms_of.items()}
+        return Dispersion(PathAxis.of(path), path.points, frequencies, by_species if len(atoms_of) > 1 else None)
 
     def _mesh(self, symmetry: Symmetry) -> tuple[KPoints, Tetrahedra | None]:
         """Irreducible wave vectors. Gamma is left out where the counts are even."""
-        structure, masses = self.atoms.structure, self.atoms.masses
+        structure = self.atoms.structure
         grid = grid_for_spacing(structure, _MESH_SPACING)
         mesh = monkhorst_pack(grid, tuple(0.0 if count % 2 else 0.5 for count in grid))
-        keeps_masses = all(np.allclose(masses[op.images(structure)], masses) for op in symmetry.spatial_operations())
-        rotations = (symmetry if keeps_masses else Symmetry.none()).on_k
+        rotations = symmetry.on_k
         if not all(structure.periodic) or max(grid) == 1:
             return irreducible(mesh, rotations), None
         return irreducible(mesh, rotations), Tetrahedra(LINEAR, structure.reciprocal, grid, stars(mesh, rotations))
 
     def over_the_zone(self, symmetry: Symmetry) -> tuple[PhononDos, Thermal]:
+        structure, masses = self.atoms.structure, self.atoms.masses
+        if not all(np.allclose(masses[op.images(structure)], masses) for op in symmetry.spatial_operations()):
+            symmetry = Symmetry.none()
         mesh, tetrahedra = self._mesh(symmetry)
-        frequencies = self.frequencies(mesh.points)
-        dos = PhononDos(*density_of_states(frequencies, mesh.weights, tetrahedra))
+        frequencies, shares = self.modes(mesh.points)
+        middles, by_atom = density_of_states(frequencies, shares, mesh.weights, tetrahedra)
+        dos = PhononDos(middles, by_atom.sum(axis=0), symmetry.average_on_atoms(structure, by_atom))
         return dos, Thermal(_TEMPERATURES, *thermodynamics(frequencies, mesh.weights, _TEMPERATURES * KELVIN))

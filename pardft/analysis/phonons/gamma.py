@@ -5,9 +5,10 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from pardft.analysis.phonons.labels import Labels
 from pardft.analysis.phonons.modes import Modes, Vibrating, long_range_constants, mode_charges, raman_activities
 from pardft.arrays import Array
-from pardft.storage.records import Result
+from pardft.storage.records import INLINE, Result
 from pardft.units import ANGSTROM, DALTON, DEBYE, WAVENUMBER
 
 
@@ -27,6 +28,7 @@ class GammaModes(Result):
     frequencies_along_x: Annotated[Array | None, WAVENUMBER] = None
     frequencies_along_y: Annotated[Array | None, WAVENUMBER] = None
     frequencies_along_z: Annotated[Array | None, WAVENUMBER] = None
+    symmetry: Annotated[Labels | None, INLINE] = None
 
 
 def spectra(modes: Modes, born: Array | None, raman: Array | None) -> GammaModes:

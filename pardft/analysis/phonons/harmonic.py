@@ -40,16 +40,20 @@ def thermodynamics(frequencies: Array, weights: Array, temperatures: Array) -> T
     return Thermodynamics(*np.transpose(rows))
 
 
-def density_of_states(frequencies: Array, weights: Array, tetrahedra: Tetrahedra | None) -> tuple[Array, Array]:
-    """The middles of bins, and the mean number of modes for each unit of frequency in them."""
+def density_of_states(
+    frequencies: Array, shares: Array, weights: Array, tetrahedra: Tetrahedra | None
+) -> tuple[Array, Array]:
+    """The middles of bins; and for each of the `shares` (q, modes, n), the mean modes for each unit of frequency."""
     step = max(np.abs(frequencies).max(), _SOFTEST) / _BINS
     width = _BINS_IN_A_WIDTH * step
     edges = np.arange(frequencies.min() - 5 * width, frequencies.max() + 5 * width, step)
-    below = np.zeros(len(edges))
+    below = np.zeros((len(edges), shares.shape[2]))
     for part in np.array_split(np.arange(len(edges)), 1 + len(edges) * len(weights) // _WEIGHTS_AT_ONCE):
-        for branch in frequencies.T:
+        for branch, of_branch in zip(frequencies.T, shares.swapaxes(0, 1), strict=True):
             if tetrahedra:
-                below[part] += tetrahedra.below(branch, edges[part]).sum(axis=1)
+                below[part] += tetrahedra.below(branch, edges[part]) @ of_branch
             else:
-                below[part] += kernels.erfc((branch - edges[part, None]) / (np.sqrt(2) * width)) @ weights / 2
-    return edges[1:] - step / 2, np.diff(below) / step
+                below[part] += (
+                    kernels.erfc((branch - edges[part, None]) / (np.sqrt(2) * width)) * weights @ of_branch / 2
+                )
+    return edges[1:] - step / 2, np.diff(below.T) / step

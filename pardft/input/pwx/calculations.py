@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pardft.arrays import Table
 from pardft.crystal.kpoints import monkhorst_pack
 from pardft.input.pwx.cards import numbers, take
 from pardft.input.pwx.dofree import translate_dofree
@@ -26,11 +27,11 @@ def _vc_relax(to: Translation) -> None:
     to.choose("cell_dynamics", "bfgs", dict.fromkeys(["bfgs", "damp-pr", "damp-w"]))
     to.copy("relax.pressure", "press", float, unit="kbar")
     to.threshold("relax.stress", "press_conv_thr", 0.5, 0.005, "kbar")
-    translate_dofree(to)
+    translate_dofree(to, "relax")
 
 
-def _md(to: Translation) -> None:
-    to.choose("ion_dynamics", "verlet", dict.fromkeys(["verlet", "velocity-verlet"]))
+def _md(to: Translation, integrators: tuple[str, ...] = ("verlet", "velocity-verlet")) -> None:
+    to.choose("ion_dynamics", "verlet", dict.fromkeys(integrators))
     if to.keywords.get("remove_rigid_rot", bool, False):
         raise Fault(to.keywords.line("remove_rigid_rot"), "remove_rigid_rot is not supported in dynamics; remove it")
     if to.choose("ion_velocities", "default", {"default": False, "from_input": True}):
@@ -49,13 +50,37 @@ def _md(to: Translation) -> None:
         to.put("md.coupling_time", "nraise", f"{step * to.keywords.get('nraise', int, 1)!r} au")
 
 
+def _vc_md(to: Translation) -> None:
+    to.copy("md.pressure", "press", float, 0.0, "kbar")
+    to.choose("cell_dynamics", "w", dict.fromkeys(["w", "pr"]))
+    translate_dofree(to, "md")
+    _md(to, integrators=("beeman", "verlet"))
+    to.source.notes.append(
+        "the cell moves as Martyna, Tobias and Klein have it: the ensemble is pw.x's, the path is not"
+    )
+
+
+def _berry_phase(to: Translation, kpoints: Table) -> None:
+    """The last of pw.x's points on a string is the first again."""
+    if "grid" not in kpoints:
+        raise Fault(
+            to.keywords.line("lberry"), "lberry is not supported with a list of k-points; use K_POINTS automatic"
+        )
+    to.source.table["polarization"] = kpoints
+    to.put("polarization.axes", "gdir", [to.keywords.require("gdir", int)])
+    to.put("polarization.points", "nppstr", to.keywords.require("nppstr", int) - 1)
+
+
 def _without_scf(to: Translation) -> str:
     """The k-points and the band count are those of the spectrum. Return the task."""
     table = to.source.table
     kpoints, occupations = table.pop("kpoints"), table.pop("occupations", {})
     bands, _ = occupations.pop("bands", None), occupations.pop("add_bands", None)
     task = "dos" if "grid" in kpoints and to.keywords.get("calculation", str).lower() == "nscf" else "bands"
-    if task == "dos":
+    if to.keywords.get("lberry", bool, False):
+        task, bands = "polarization", None
+        _berry_phase(to, kpoints)
+    elif task == "dos":
         table["dos"] = kpoints | ({"width": occupations["width"]} if "width" in occupations else {})
         if occupations.get("smearing", "none") != "none":
             table["dos"]["method"] = occupations["smearing"]
@@ -92,6 +117,8 @@ def translate_calculation(to: Translation) -> None:
     task = to.keywords.get("calculation", str, "scf").lower()
     if task in ("bands", "nscf"):
         task = _without_scf(to)
-    elif steer := {"relax": _relax, "vc-relax": _vc_relax, "md": _md}.get(task):
+    elif to.keywords.get("lberry", bool, False):
+        raise Fault(to.keywords.line("lberry"), "lberry needs calculation = 'nscf'; or use --set task=polarization")
+    elif steer := {"relax": _relax, "vc-relax": _vc_relax, "md": _md, "vc-md": _vc_md}.get(task):
         steer(to)
-    to.put("task", "calculation", task)
+    to.put("task", "calculation", task.replace("vc-md", "md"))

@@ -1,4 +1,4 @@
-"""`cell_dofree`: what a variable-cell relaxation may change."""
+"""`cell_dofree`: what may change of a cell that relaxes or moves."""
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def _deformations(cell: Array, components: Array) -> Array:
     return projector_onto(np.linalg.solve(cell, changes).mT)
 
 
-def translate_dofree(to: Translation) -> None:
+def translate_dofree(to: Translation, section: str) -> None:
     options = dict.fromkeys([*_STRAINS, *_COMPONENTS])
     meanings = {name: (False, name) for name in options} | {"default": (False, "all"), "ibrav": (True, "all")}
     word = to.keywords.get("cell_dofree", str, "").lower()
@@ -51,8 +51,8 @@ def translate_dofree(to: Translation) -> None:
         allowed = common_span(allowed, projector_onto(strains_within(to.ibrav)))
     elif keeps_lattice:
         to.source.notes.append("with ibrav = 0, cell_dofree = 'ibrav' keeps only the symmetry of the crystal")
-    to.put("relax.strain", "cell_dofree", strain)
+    to.put(f"{section}.strain", "cell_dofree", strain)
     if np.trace(allowed) < 0.5:
         raise Fault(to.keywords.line("cell_dofree"), f"cell_dofree = '{word}' lets nothing of this cell change")
     if np.trace(allowed) < 8.5:
-        to.put("relax.deformations", "cell_dofree", (allowed.round(14) + 0.0).tolist())
+        to.put(f"{section}.deformations", "cell_dofree", (allowed.round(14) + 0.0).tolist())

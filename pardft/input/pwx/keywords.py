@@ -94,7 +94,7 @@ def keywords_of(namelist: str) -> list[str]:
     return [*listed.split(), *REFUSED.get(namelist, ())]
 
 
-def _convert(name: str, entry: Entry, kind: type) -> Any:
+def convert(name: str, entry: Entry, kind: type) -> Any:
     value = entry.value.strip()
     if kind is str:
         return value
@@ -132,7 +132,7 @@ class Keywords:
             raise Fault(entry.line, f"unknown keyword {name}; {suggestion(name, keywords_of(namelist))}")
         if name in REFUSED.get(namelist, {}):
             off = REFUSED[namelist][name]
-            value = _convert(name, entry, type(off))
+            value = convert(name, entry, type(off))
             if (value.lower() if isinstance(value, str) else value) not in (off, ""):
                 raise Fault(
                     entry.line,
@@ -147,7 +147,7 @@ class Keywords:
 
     def get(self, name: str, kind: type, default: Any = None, index: int = 1) -> Any:
         entry = self.entries.get((name, index))
-        return default if entry is None else _convert(name, entry, kind)
+        return default if entry is None else convert(name, entry, kind)
 
     def require(self, name: str, kind: type) -> Any:
         if (name, 1) not in self.entries:

@@ -79,7 +79,7 @@ def _keyword_and_index(token: re.Match[str], line: int) -> tuple[str, int]:
     return f"{name}(,{others})" if comma else name, int(start)
 
 
-def _read_namelist(text: str, position: int, namelist: str, line: int, entries: Entries) -> int:
+def read_namelist(text: str, position: int, namelist: str, line: int, entries: Entries) -> int:
     """Read it by Fortran's rules, in which an empty value leaves its place unset. Return the position after its end."""
     name, index, opened = "", 1, line
     expects_value = False
@@ -121,7 +121,7 @@ def _take_namelist(text: str, position: int, namelist: str, line: int, parsed: P
         return _UP_TO_THE_END.match(text, position).end()  # type: ignore[union-attr]
     entries = parsed.repeated if namelist in parsed.namelists else parsed.entries
     parsed.namelists.add(namelist)
-    end = _read_namelist(text, position, namelist, line, entries)
+    end = read_namelist(text, position, namelist, line, entries)
     # A slash within a value, as in 1/2 or an unquoted path, would end the namelist in the middle.
     if re.search(r"=[ \t]*[\w.+-]*/[\w.]\Z", text[position : end + 1]):
         rest = text[end:].partition("\n")[0].strip()

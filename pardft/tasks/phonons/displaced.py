@@ -8,18 +8,16 @@ import numpy as np
 
 from pardft.analysis.phonons.constants import from_a_supercell, molecular_born_charges
 from pardft.analysis.phonons.displacements import Differences, Displacement
-from pardft.arrays import Array, Table
+from pardft.arrays import Array
 from pardft.crystal.freedom import Freedom
-from pardft.crystal.kpoints import KPoints, irreducible
 from pardft.crystal.structure import Structure
 from pardft.crystal.symmetry import Operation, Symmetry, find_symmetry
 from pardft.errors import InputError
-from pardft.methods.grid.discretization import adds_points, completed
 from pardft.model.electric_field import keeps_field
 from pardft.parallel.comm import Comm
 from pardft.response.ground import Ground
 from pardft.runs.job import Job
-from pardft.runs.plan import Plan, completes_kpoints
+from pardft.runs.plan import Plan
 from pardft.tasks.phonons.choices import PhononKeys
 from pardft.tasks.phonons.perturbed import field_response
 from pardft.tasks.phonons.progress import FORCES, RAMAN, PhononProgress
@@ -35,22 +33,6 @@ def _repeated(structure: Structure, sizes: tuple[int, ...]) -> Structure:
     return Structure(
         structure.cell * np.array(sizes)[:, None], structure.species * len(origins), positions, structure.periodic
     )
-
-
-def _sampling(plan: Plan, sizes: tuple[int, ...]) -> Table:
-    """The k-points of the supercell that stand for exactly those of the cell, with any rotated copies."""
-    kpoints, exchange, symmetry = plan.kpoints, plan.discretization.exchange, plan.settings.symmetry
-    keys: Table = {
-        "symmetry.complete_kpoints": False,
-        "exchange.grid": exchange and (np.array(exchange.grid) // sizes).tolist(),
-    }
-    if completes_kpoints(plan.settings) and not plan.model.tetrahedra:
-        copies = completed(kpoints, plan.model.structure, symmetry.tolerance, exchange, time_reversal=True)
-        if adds_points(copies, kpoints):
-            folded = irreducible(KPoints(copies.points * sizes, copies.weights), Symmetry.none().rotations)
-            points = folded.points - np.round(folded.points)
-            return keys | {"kpoints": {"points": points.tolist(), "weights": folded.weights.tolist()}}
-    return keys | ({"kpoints.grid": (np.array(kpoints.grid) // sizes).tolist()} if kpoints.grid else {})
 
 
 def displaced_plan(plan: Plan, world: Comm, supercell: Structure, displacement: Displacement) -> Plan:
@@ -77,7 +59,7 @@ def displaced_plan(plan: Plan, world: Comm, supercell: Structure, displacement: 
         "basis.cutoff": plan.discretization.cutoff / EV,
         "basis.fft_grid": np.multiply(plan.discretization.shape, sizes).tolist(),
     }
-    return plan.changed(world, keys | _sampling(plan, sizes))
+    return plan.changed(world, keys | plan.same_sampling(sizes))
 
 
 def differences_of(plan: Plan, sizes: tuple[int, ...]) -> Differences:
@@ -106,6 +88,7 @@ def _scan(
     supercell = differences.structure
     for number, displacement in list(enumerate(differences.displacements, 1))[len(scan.values) :]:
         label = f"displacement {number} of {len(differences.displacements)} for the {purpose}"
+        job.log.progress("displacements", (number - 1) / len(differences.displacements))
         job.log.heading(
             f"{label.capitalize()}: atom {displacement.atom + 1} of {len(supercell.species)}, by "
             f"{(displacement.vector / ANGSTROM + 0.0).round(4).tolist()} Å"
@@ -114,6 +97,7 @@ def _scan(
         job.begin(plan, scan.stage(number), where=label, follow=number > 1)
         job.converge(min(job.plan.tolerance, TOLERANCE))
         scan.values.append(measure(label))
+    job.log.progress("displacements", 1)
     return differences, [list(values) for values in zip(*scan.values, strict=True)]
 
 

@@ -13,12 +13,12 @@ from pardft.runs.build import refuse_other_constraints
 from pardft.runs.forecast import Forecast, forecast_of
 from pardft.runs.memory import response_bytes
 from pardft.runs.plan import Plan
-from pardft.tasks.bands import describe_corners, path_of
+from pardft.tasks.bands import describe_corners, path_of, warn_of_folding
 from pardft.tasks.phonons import displaced, perturbed
 from pardft.tasks.phonons.choices import PhononKeys, choose
 
 
-def _distinct(symmetry: Symmetry, points: Array) -> Array:
+def distinct(symmetry: Symmetry, points: Array) -> Array:
     """The wave vectors that are computed, which always include Gamma."""
     every = np.vstack([np.zeros(3), points])
     return irreducible(KPoints(every, np.ones(len(every))), symmetry.on_k).points
@@ -43,7 +43,7 @@ def forecast(plan: Plan) -> Forecast:
             f"fixed atoms do not vibrate, which leaves {plan.freedom.counts.sum()} modes; for those of all atoms, set "
             'phonons.atoms = "all"'
         )
-    points, atoms = _distinct(symmetry, np.vstack([choices.listed, choices.on_grid])), len(plan.freedom.counts)
+    points, atoms = distinct(symmetry, np.vstack([choices.listed, choices.on_grid])), len(plan.freedom.counts)
     items = {"Method": "perturbation theory" if choices.perturbs else "displacements"}
     items["Wave vectors"] = f"{len(points)} irreducible" + (
         f", of a grid of {list(choices.grid)}" if choices.grid else ""
@@ -69,6 +69,9 @@ def forecast(plan: Plan) -> Forecast:
     beside = 0.0
     if choices.grid:
         items["Path"] = describe_corners(path_of(plan))
+        warn_of_folding(plan, "branches are folded into a smaller zone")
         libraries += ["ase", "phonopy"]
         beside = interpolation_bytes(plan.model.structure, choices.grid)
+    elif any(plan.model.structure.periodic):
+        warn_of_folding(plan, "modes of other wave vectors are folded onto these")
     return forecast_of(plan, items, stages, beside=beside, afterwards=max(needed), libraries=libraries)

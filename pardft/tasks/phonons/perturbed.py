@@ -15,6 +15,7 @@ from pardft.runs.job import Halt, Job
 from pardft.runs.plan import Plan
 from pardft.tasks.phonons.choices import PhononKeys
 from pardft.tasks.phonons.progress import Batch, PhononProgress, WaveVector, is_same_q
+from pardft.timing import timed
 
 _TOLERANCES = {"fast": 1e-8, "normal": 1e-10, "precise": 1e-11}
 _FUNCTIONS_AT_ONCE = 32  # perturbations times bands, which fills the kernels' lanes
@@ -30,6 +31,7 @@ def heading(job: Job[PhononProgress]) -> None:
     job.log.heading(f"{'Perturbation theory':46} k-points  iterations      error  time (s)")
 
 
+@timed("perturbation theory")
 def _converge(job: Job[PhononProgress], response: Response, patterns: Array, first: int, name: str) -> Step:
     """One batch, which begins with the pattern `first` of its wave vector."""
     settings, grid, q = job.plan.settings, response.space.grid, None if response.is_field else response.waves.q
@@ -83,12 +85,18 @@ def _progress_at(job: Job[PhononProgress], ground: Ground, q: Array) -> WaveVect
     return job.progress.wave_vectors[-1]
 
 
-def force_constants(job: Job[PhononProgress], ground: Ground, q: Array) -> Array:
-    """The columns of C(q) that belong to the moving atoms, from the checkpoint as far as that has them."""
+@timed("perturbation theory")
+def force_constants(job: Job[PhononProgress], ground: Ground, count: int, q: Array) -> Array:
+    """The columns of C(q) that belong to the moving atoms, from the checkpoint as far as that has them.
+
+    `count` wave vectors are to be computed in all.
+    """
     progress, label = _progress_at(job, ground, q), ", ".join(f"{x + 0.0:.6g}" for x in q)
+    before = [known is progress for known in job.progress.wave_vectors].index(True)
     response = Response(ground, q, is_field=False) if len(progress.ends) > 1 else None
     while response and len(progress.ends) > 1:
         first, end = progress.ends[:2]
+        job.log.progress("wave vectors", (before + first / len(progress.patterns)) / count)
         name = f"q = ({label}), patterns {first + 1} to {end}"
         step = _converge(job, response, progress.patterns[first:end], first, name)
         assert step.derivatives is not None

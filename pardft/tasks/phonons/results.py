@@ -7,8 +7,13 @@ import numpy as np
 
 from pardft.analysis.phonons.dispersion import Dispersion, Interpolation, PhononDos, Thermal
 from pardft.analysis.phonons.gamma import GammaModes, Polar, spectra, split_frequencies
+from pardft.analysis.phonons.labels import label_modes
 from pardft.analysis.phonons.modes import Vibrating, ionic_susceptibility
+from pardft.analysis.phonons.sheets import PolarSheet
 from pardft.arrays import Array
+from pardft.model.electric_field import field_vector
+from pardft.model.spin import as_numbers
+from pardft.output.modes import write_modes
 from pardft.output.tables import format_table
 from pardft.response.field import FieldResponse
 from pardft.runs.job import Job
@@ -16,6 +21,7 @@ from pardft.runs.report import report_matrix
 from pardft.storage.records import Result
 from pardft.tasks.bands import path_of
 from pardft.tasks.phonons.choices import PhononKeys
+from pardft.timing import timed
 from pardft.units import ANGSTROM, EV, WAVENUMBER
 
 _FAR_FROM_NEUTRAL = 0.1  # electrons, taken off each Born charge
@@ -111,19 +117,33 @@ def add_gamma(
         results.zero_point_energy = np.maximum(modes.frequencies, 0).sum() / 2
     saved = gamma.saved()
     columns = {heading: saved[name] for name, heading in _GAMMA_COLUMNS.items() if name in saved}
-    job.log.heading("Modes at Gamma")
-    job.log(format_table(list(columns), [np.round(column, 4) + 0.0 for column in columns.values()], 6))
     job.write_table("phonons-gamma.dat", list(columns), list(columns.values()))
 
+    model, stem = job.plan.model, job.output.path / "phonons-modes"
+    moments = np.zeros(len(atoms.masses)) if model.moments is None else as_numbers(model.moments)
+    field = field_vector(model.field, model.structure)
+    gamma.symmetry = found = job.world.decide(lambda: label_modes(atoms, modes, moments, field))
+    job.log.heading(f"Modes at Gamma, in the point group {found.point_group}")
+    lines = format_table(list(columns), [np.round(column, 4) + 0.0 for column in columns.values()], 6).split("\n")
+    for line, label, activity in zip(lines, ["symmetry", *found.labels], ["activity", *found.activities], strict=True):
+        job.log(f"{line}   {label:10}{activity}")
+    job.world.decide(
+        lambda: write_modes(stem, model.structure, model.elements, modes.frequencies, modes.displacements, found.labels)
+    )
+    job.log.item("For a viewer", f"{stem}.xyz and .axsf")
 
+
+@timed("interpolating phonons")
 def add_dispersion(
     job: Job[Any], results: Phonons, atoms: Vibrating, grid: tuple[int, ...], points: Array, matrices: Array
 ) -> None:
     """`matrices` are C at all `points` of the grid."""
-    plan = job.plan
+    plan, sheet = job.plan, None
+    if sum(atoms.structure.periodic) == 2 and results.polarizability is not None and results.born_charges is not None:
+        sheet = PolarSheet(results.polarizability, results.born_charges)
 
     def interpolate() -> tuple[Dispersion, PhononDos, Thermal]:
-        interpolation = Interpolation(atoms, plan.model.elements, grid, points, matrices, results.polar)
+        interpolation = Interpolation(atoms, plan.model.elements, grid, points, matrices, results.polar or sheet)
         interpolation.save(job.output.path / "phonopy_params.yaml")
         return interpolation.along(path_of(plan)), *interpolation.over_the_zone(plan.discretization.symmetry)
 
@@ -133,6 +153,13 @@ def add_dispersion(
 
     columns = [dispersion.path.distances * ANGSTROM, dispersion.qpoints, dispersion.frequencies / WAVENUMBER]
     job.write_table("phonons-dispersion.dat", ["distance (1/Å)", *_mode_headings(dispersion.frequencies)], columns)
-    job.write_table("phonons-dos.dat", ["frequency (1/cm)", "states (cm)"], list(dos.saved().values()))
+    headings = [
+        "frequency (1/cm)",
+        "states (cm)",
+        *(f"{n}:{label}" for n, label in enumerate(atoms.structure.species, 1)),
+    ]
+    job.write_table(
+        "phonons-dos.dat", headings, [dos.frequencies / WAVENUMBER, dos.total * WAVENUMBER, dos.by_atom.T * WAVENUMBER]
+    )
     headings = ["temperature (K)", "free energy (eV)", "entropy (eV/K)", "heat capacity (eV/K)"]
     job.write_table("phonons-thermal.dat", headings, list(thermal.saved().values()))

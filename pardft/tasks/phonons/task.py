@@ -17,7 +17,7 @@ from pardft.runs.job import Job
 from pardft.runs.task import Needs, Task
 from pardft.tasks.phonons import displaced, perturbed
 from pardft.tasks.phonons.choices import PhononKeys, adjust, choose
-from pardft.tasks.phonons.forecast import forecast
+from pardft.tasks.phonons.forecast import distinct, forecast
 from pardft.tasks.phonons.progress import PhononProgress
 from pardft.tasks.phonons.results import (
     Phonons,
@@ -40,7 +40,7 @@ def _field(job: Job[PhononProgress], ground: Ground | None, is_metal: bool) -> F
     if ground and ground.insulating:
         job.progress.field_response = job.progress.field_response or perturbed.field_response(job, ground)
         return job.progress.field_response
-    if job.plan.settings.of(PhononKeys).dielectric or (not is_metal and all(model.structure.periodic)):
+    if job.plan.settings.of(PhononKeys).dielectric or (not is_metal and sum(model.structure.periodic) > 1):
         cause = (
             obstacle_to_response(model, moves_atoms=False)
             or "partly occupied levels; in an insulator, use less smearing"
@@ -97,8 +97,10 @@ def run(job: Job[PhononProgress]) -> None:
         ground = Ground(job.solution)
         perturbed.heading(job)
     field = _field(job, ground, is_metal=found.band_gap == 0) if wants_field else None
-    compute = frozen or partial(perturbed.force_constants, job, ground)  # type: ignore[arg-type]
+    count = len(distinct(plan.discretization.symmetry, points))
+    compute = frozen or partial(perturbed.force_constants, job, ground, count)  # type: ignore[arg-type]
     matrices, violation = _force_constants(job, atoms, points, compute, by_rows=not choices.perturbs)
+    log.progress("wave vectors", 1)
 
     results = Phonons("perturbation" if choices.perturbs else "displacements", violation)
     if field:

@@ -53,10 +53,14 @@ class _Ramp:
     def strength(self, moment: float) -> float:
         """With the correction."""
         part, structure = self.part, self.grid.structure
-        return part.strength - 4 * np.pi * moment * structure.heights[part.axis] / structure.volume * part.corrects_dipole
+        return (
+            part.strength - 4 * np.pi * moment * structure.heights[part.axis] / structure.volume * part.corrects_dipole
+        )
 
     def potential(self, moment: float) -> Field:
-        return Field(self.grid, self.strength(moment) * self.grid.structure.heights[self.part.axis] * self.field.coefficients)
+        return Field(
+            self.grid, self.strength(moment) * self.grid.structure.heights[self.part.axis] * self.field.coefficients
+        )
 
     def strays(self, density: Field) -> float:
         width = self.part.fall + 2 * _NEAR_THE_TURN / self.grid.structure.heights[self.part.axis]

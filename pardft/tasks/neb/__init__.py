@@ -1,0 +1,1 @@
+"""`task = "neb"`: the path of least energy between two structures, and its barrier."""

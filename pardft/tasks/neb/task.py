@@ -1,0 +1,272 @@
+"""The nudged elastic band with a climbing image, through ASE.
+
+Henkelman, Uberuaga and Jónsson, J. Chem. Phys. 113, 9901 (2000). As in a relaxation, the checkpoint has the answers of
+all steps, and a restart retraces them. Each image keeps its own electrons in memory.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Annotated
+
+import numpy as np
+from ase import Atoms, optimize
+from ase.mep.neb import NEB as ElasticBand
+from ase.parallel import DummyMPI
+from scipy.linalg import block_diag
+
+from pardft.arrays import Array, Table
+from pardft.crystal.structure import Structure
+from pardft.input.geometry import warn_of_little_vacuum
+from pardft.input.schema import Settings
+from pardft.input.source import Source
+from pardft.methods.grid.observables import Observables
+from pardft.methods.grid.solution import Solution
+from pardft.output.progress import share_of_the_way
+from pardft.output.results import Geometry
+from pardft.output.tables import format_table
+from pardft.output.trajectory import Relay, as_atoms, ase_constraints, in_ase_units, placed_like
+from pardft.runs.build import refuse_other_constraints
+from pardft.runs.forecast import Forecast, forecast_of
+from pardft.runs.job import Halt, Job
+from pardft.runs.memory import INTERPRETER, moving_bytes, resident_bytes
+from pardft.runs.plan import Plan
+from pardft.runs.report import report_structure
+from pardft.runs.task import Needs, Task
+from pardft.storage.records import Progress, Result
+from pardft.tasks.descent import (
+    Descent,
+    Frame,
+    RelaxProgress,
+    inner_keys,
+    lasting_of_a_descent,
+    model_hessian,
+    tolerance_for,
+)
+from pardft.tasks.frames import write_frame, write_structure
+from pardft.tasks.neb.images import NebKeys, first_images, include, waypoints
+from pardft.tasks.scf import publish
+from pardft.units import ANGSTROM, EV
+
+_NEAR_THE_PATH = 0.5 * EV / ANGSTROM  # the band's force, below which the highest image begins to climb
+_HEADINGS = ["distance (Å)", "energy (eV)", "slope (eV/Å)"]
+
+
+@dataclass
+class NebProgress(Progress):
+    ends: list[Array] = field(default_factory=list)  # the positions of those that have been relaxed
+    descent: RelaxProgress = field(default_factory=RelaxProgress)  # of the next
+    frames: Array | None = None  # every answer so far, in the order in which they were asked for, as `Frame.packed`
+
+
+@dataclass
+class Path(Result):
+    """For each image, and from the first."""
+
+    steps: int
+    distances: Annotated[Array, ANGSTROM]
+    energies: Annotated[Array, EV]
+    slopes: Annotated[Array, EV / ANGSTROM]
+    positions: Annotated[Array, ANGSTROM]
+    highest_image: int  # counted from 1
+    barrier: Annotated[float, EV]
+    reverse_barrier: Annotated[float, EV]
+    largest_force: Annotated[float, EV / ANGSTROM]  # of the band
+
+    @staticmethod
+    def of(frames: list[Frame], steps: int, largest_force: float) -> "Path":
+        positions = np.array([frame.structure.positions for frame in frames])
+        energies = np.array([frame.free_energy - frames[0].free_energy for frame in frames])
+        distances = np.append(0, np.cumsum(np.linalg.norm(np.diff(positions, axis=0), axis=(1, 2))))
+        tangents = np.gradient(positions, axis=0)
+        tangents /= np.linalg.norm(tangents, axis=(1, 2), keepdims=True)
+        slopes = -np.einsum("iac,iac->i", tangents, [frame.forces for frame in frames])
+        top = int(energies.argmax())
+        return Path(
+            steps,
+            distances,
+            energies,
+            slopes,
+            positions,
+            top + 1,
+            energies[top],
+            energies[top] - energies[-1],
+            largest_force,
+        )
+
+
+def needs(source: Source, settings: Settings) -> Needs:
+    points = waypoints(source, settings)
+    return Needs(keeps_constraints=True, follows_forces=True, may_melt=True, moves=tuple(points[1:] - points[0]))
+
+
+def forecast(plan: Plan) -> Forecast:
+    keys, points = plan.settings.of(NebKeys), waypoints(plan.source, plan.settings)
+    refuse_other_constraints(plan.source, plan.settings)
+    warn_of_little_vacuum(plan.source, first_images(plan, points)[-1])
+    moves = points[-1] - points[0]
+    if np.abs(plan.freedom.project(moves) - moves).max() > 1e-3:
+        plan.source.warnings.append("fixed atoms differ between the ends, so they are dragged along a straight line")
+    one = resident_bytes(plan.workload, plan.layout) - INTERPRETER + moving_bytes(plan.workload, plan.layout)
+    hessians = 48 * ((keys.images - 2) * points[0].size) ** 2 * (keys.optimizer == "bfgs")
+    items = {"Images": f"{keys.images}, with both ends", "Steps": f"up to {keys.steps}, by {keys.optimizer}"}
+    return forecast_of(plan, items, beside=(keys.images - 2) * one + hessians, libraries=["ase", "matplotlib"])
+
+
+class _Band:
+    def __init__(self, job: Job[NebProgress], images: list[Structure]) -> None:
+        self.job, self.keys, self.images = job, job.plan.settings.of(NebKeys), images
+        stored = job.progress.frames
+        self.answers = [] if stored is None else [Frame.unpacked(rows, images[0]) for rows in stored]
+        self.asked = 0
+        self.latest: dict[int, Frame] = {}  # by image
+        self.solutions: dict[int, Solution] = {}
+        self.forces: list[float] = []  # the largest of the band, at each step
+        self.path: Path | None = None
+
+    def solve(self, image: int, structure: Structure, final: bool = False) -> Observables:
+        job, stage = self.job, f"step {len(self.forces)}, image {image + 1}"
+        job.swap(self.solutions.get(image))
+        job.move(structure, stage)
+        if 0 < image < len(self.images) - 1:
+            self.solutions[image] = job.solution
+        (job.converge if final else job.converge_step)(tolerance_for(job.plan, self.keys.force), quiet=not final)
+        return job.observe(stress=final)
+
+    def _answer(self, image: int, atoms: Atoms) -> Table:
+        job = self.job
+        if self.asked == len(self.answers):
+            structure = job.world.broadcast(placed_like(self.images[0], atoms))
+            found = self.solve(image, structure)
+            is_rough = not job.solution.state.converged
+            self.answers.append(Frame(structure, found.forces, np.zeros((3, 3)), found.free_energy, is_rough))
+            job.progress.frames = np.array([frame.packed for frame in self.answers])
+        self.latest[image] = frame = self.answers[self.asked]
+        self.asked += 1
+        return in_ase_units(frame.free_energy, job.plan.freedom.project(frame.forces))
+
+    def _optimizer(self, band: ElasticBand) -> optimize.BFGS:
+        optimizer = getattr(optimize, self.keys.optimizer.upper())(band, logfile=None, comm=DummyMPI())
+        if self.keys.optimizer == "bfgs":
+            structures = [placed_like(self.images[0], atoms) for atoms in band.images[1:-1]]
+            numbers = band.images[0].numbers
+            optimizer.H0 = block_diag(*(model_hessian(self.job.plan.freedom, each, numbers) for each in structures))
+        return optimizer
+
+    def _record(self, band: ElasticBand) -> None:
+        job, step = self.job, len(self.forces)
+        self.forces.append(np.linalg.norm(band.get_forces(), axis=1).max() * EV / ANGSTROM)
+        frames, written = [self.latest[image] for image in range(len(self.images))], 0
+        self.path = path = Path.of(frames, step, self.forces[-1])
+        job.results.add(path, "neb")
+        if step == 0:
+            job.log.heading("Path\n  step          barrier (eV)  largest force (eV/Å)")
+        climbing = f"   image {path.highest_image} climbs" * band.climb
+        job.log(f"{step:6}{path.barrier / EV:22.6f}{path.largest_force * ANGSTROM / EV:22.6f}{climbing}")
+        job.log.progress("path", share_of_the_way(max(self.forces), min(self.forces), self.keys.force))
+        for frame in frames if self.asked == len(self.answers) else ():
+            atoms, properties = (
+                as_atoms(frame.structure, job.plan.model.elements),
+                in_ase_units(frame.free_energy, frame.forces),
+            )
+            written = write_frame(job, job.output.path / "neb.extxyz", written, atoms, properties)
+
+    def run(self) -> bool:
+        """Return whether it has arrived before the steps were used up."""
+        keys, plan = self.keys, self.job.plan
+        atoms = [
+            as_atoms(
+                image,
+                plan.model.elements,
+                calculator=Relay(partial(self._answer, number)),
+                constraint=ase_constraints(plan.freedom),
+            )
+            for number, image in enumerate(self.images)
+        ]
+        band = ElasticBand(atoms, keys.spring, method="improvedtangent", world=DummyMPI())
+        optimizer = self._optimizer(band)
+        while True:
+            self._record(band)
+            if self._should_climb() and not band.climb:
+                band.climb, optimizer = True, self._optimizer(band)
+                self.forces.pop()
+                continue
+            has_arrived = self.forces[-1] < keys.force and not any(frame.is_rough for frame in self.latest.values())
+            if self.asked == len(self.answers) and (has_arrived or len(self.forces) > keys.steps):
+                self.job.log.progress("path", 1)
+                return has_arrived
+            optimizer.step()
+
+    def _should_climb(self) -> bool:
+        """Not at once, when the highest image may be the wrong one; and not if an end is highest."""
+        assert self.path is not None
+        is_inside = 1 < self.path.highest_image < len(self.images)
+        return self.keys.climb and is_inside and self.forces[-1] < max(_NEAR_THE_PATH, self.keys.force)
+
+
+def _with_relaxed_ends(job: Job[NebProgress], points: Array) -> Array:
+    plan, ends = job.plan, job.progress.ends
+    for name, positions in [("the first end", points[0]), ("the last end", points[-1])][len(ends) :]:
+        job.log.heading(name.capitalize())
+        model = replace(plan.model, structure=replace(plan.model.structure, positions=positions))
+        descent = Descent(job, replace(plan, model=model), inner_keys(plan), job.progress.descent, name)
+        descent.run()
+        descent.halt_unless_arrived()
+        ends.append(descent.last.structure.positions)
+        job.progress.descent = RelaxProgress()
+    return np.array([ends[0], *points[1:-1], ends[1]])
+
+
+def _report(job: Job[NebProgress], band: _Band, path: Path) -> None:
+    log, keys, last = job.log, band.keys, len(band.images) - 1
+    columns = [np.arange(1, last + 2), path.distances / ANGSTROM, path.energies / EV, path.slopes * ANGSTROM / EV]
+    log.heading("Along the path")
+    log(format_table(["image", *_HEADINGS], [np.round(column, 5) + 0.0 for column in columns], 7))
+    log.item("Barrier", f"{path.barrier / EV:.4f} eV forward, {path.reverse_barrier / EV:.4f} eV back")
+    job.write_table("neb.dat", ["image", *_HEADINGS], columns)
+    at_the_ends = max(
+        np.linalg.norm(job.plan.freedom.project(band.latest[end].forces), axis=1).max() for end in (0, last)
+    )
+    if at_the_ends > 2 * keys.force:
+        log.warn(
+            f"there are forces of {at_the_ends * ANGSTROM / EV:.2g} eV/Å at an end, so the barrier is not from a "
+            "minimum; see neb.relax_ends"
+        )
+    if path.highest_image in (1, last + 1):
+        log.warn("an end is the highest image, so no saddle point was found; if there is one, use more images")
+    elif not keys.climb:
+        log.note("no image climbs, so the barrier is that of the highest one, and may be too low")
+
+
+def run(job: Job[NebProgress]) -> None:
+    plan, points = job.plan, waypoints(job.plan.source, job.plan.settings)
+    if plan.settings.of(NebKeys).relax_ends:
+        points = _with_relaxed_ends(job, points)
+    band = _Band(job, job.world.decide(lambda: first_images(plan, points)))
+    has_arrived = band.run()
+    assert band.path is not None
+    top = band.latest[band.path.highest_image - 1].structure
+    job.log.heading(f"The highest image, number {band.path.highest_image}")
+    publish(job, band.solve(band.path.highest_image - 1, top, final=True))
+    job.results.add(Geometry(top.cell, top.positions))
+    report_structure(job.log, "Its structure", top, plan.freedom)
+    write_structure(job, "saddle", top)
+    _report(job, band, band.path)
+    if not has_arrived:
+        raise Halt(False, "The steps are used up; raise neb.steps and run again with --restart.")
+
+
+def _lasting(settings: Settings) -> list[object]:
+    own = [value for name, value in vars(settings.of(NebKeys)).items() if name not in ("steps", "force")]
+    return [*own, *lasting_of_a_descent(settings)]
+
+
+NEB = Task(
+    run=run,
+    forecast=forecast,
+    keys=NebKeys,
+    progress=NebProgress,
+    needs=needs,
+    lasting=_lasting,
+    include=include,
+    moves_atoms=True,
+)
