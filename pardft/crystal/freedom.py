@@ -92,6 +92,11 @@ class Freedom:
     def free_rows(self, atom: int) -> Array:
         return _span(self.projectors[atom])
 
+    @property
+    def motions(self) -> Array:
+        """Orthonormal rows (motions, 3N)."""
+        return np.vstack([np.kron(row, self.free_rows(atom)) for atom, row in enumerate(np.eye(len(self.counts)))])
+
     def project(self, vectors: Array) -> Array:
         """What is left of a force or a move of each atom (atoms, 3)."""
         return np.einsum("nab,nb->na", self.projectors, vectors)

@@ -81,7 +81,7 @@ def fat_bands(canvas: Canvas, path: Table, values: Array, shares: Mapping[str, A
     rows = 1 + (len(names) > 5)
     names = [name for name in shares if name in names[: len(names) // rows * rows]]
     distances = np.broadcast_to(np.array(path["distances"])[:, None], values.shape[1:])
-    with canvas.panels(rows, len(names) // rows, width=2.9, sharey=True) as axes:
+    with canvas.panels(rows, len(names) // rows, width=3.2, sharey=True) as axes:
         for panel, name in zip(axes, names, strict=True):
             for spin, (curves, share) in enumerate(zip(values, shares[name], strict=True)):
                 along_path(panel, path, curves, color="0.6", linewidth=0.6)
@@ -89,6 +89,7 @@ def fat_bands(canvas: Canvas, path: Table, values: Array, shares: Mapping[str, A
                 panel.scatter(
                     distances, curves, 30 * share, f"C{3 * spin}", alpha=0.6, linewidths=0, zorder=3, label=label
                 )
+            panel.tick_params("x", labelsize="small")
             panel.set(title=as_maths(name), ylim=settings["ylim"])
         for panel in axes[:: len(axes) // rows]:
             panel.set(**settings)

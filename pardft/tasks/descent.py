@@ -14,7 +14,7 @@ from ase.filters import FrechetCellFilter, UnitCellFilter
 from ase.parallel import DummyMPI
 
 from pardft.arrays import Array, Table
-from pardft.crystal.freedom import STRAINS, Freedom
+from pardft.crystal.freedom import STRAINS
 from pardft.crystal.structure import Structure
 from pardft.input import values as v
 from pardft.input.schema import Settings, TaskKeys, key
@@ -255,11 +255,6 @@ def _with_cell(atoms: Atoms, strains: Array, is_linear: bool, unit: float) -> Un
     return Restricted(atoms, **{"cell_factor" if is_linear else "exp_cell_factor": unit})
 
 
-def model_hessian(freedom: Freedom, structure: Structure, numbers: Array, strain_unit: float = 1.0) -> Array:
-    """In ASE's units."""
-    return freedom.hessian(structure, covalent_radii[numbers] * ANGSTROM, strain_unit * ANGSTROM) * ANGSTROM**2 / EV
-
-
 def _optimizer(plan: Plan, keys: RelaxKeys, atoms: Atoms) -> Any:
     # The length that turns a strain into a coordinate about as stiff as an atom's.
     unit = (len(atoms) * plan.model.structure.volume ** (2 / 3) / ANGSTROM**2) ** 0.5 / len(atoms) ** (1 / 3)
@@ -267,5 +262,6 @@ def _optimizer(plan: Plan, keys: RelaxKeys, atoms: Atoms) -> Any:
     moving, name = atoms if strains is None else _with_cell(atoms, strains, keys.is_linear, unit), keys.optimizer
     optimizer = getattr(optimize, name.upper())(moving, logfile=None, comm=DummyMPI())
     if name == "bfgs":
-        optimizer.H0 = model_hessian(plan.freedom, plan.model.structure, atoms.numbers, unit)
+        radii = covalent_radii[atoms.numbers] * ANGSTROM
+        optimizer.H0 = plan.freedom.hessian(plan.model.structure, radii, unit * ANGSTROM) * ANGSTROM**2 / EV
     return optimizer

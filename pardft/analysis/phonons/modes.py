@@ -28,12 +28,6 @@ def _rigid_motions(structure: Structure, roots: Array) -> Array:
     return rows[sizes > 1e-3 * sizes[0]]
 
 
-def _free_motions(freedom: Freedom) -> Array:
-    """Orthonormal rows (motions, 3N)."""
-    one_atom = np.eye(len(freedom.counts))
-    return np.vstack([np.kron(row, freedom.free_rows(atom)) for atom, row in enumerate(one_atom)])
-
-
 class Vibrating(NamedTuple):
     """Atoms with their masses, and the directions in which they are free."""
 
@@ -52,7 +46,7 @@ class Vibrating(NamedTuple):
         matrix = matrix.real if at_gamma else matrix
         rigid, moving = np.zeros((0, len(roots))), np.eye(len(roots))
         if self.freedom.fixes_atoms:
-            moving = _free_motions(self.freedom)
+            moving = self.freedom.motions
         elif at_gamma:
             rigid = _rigid_motions(self.structure, roots)
             moving = np.linalg.svd(rigid)[2][len(rigid) :]

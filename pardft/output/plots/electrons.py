@@ -13,6 +13,7 @@ _LEAST_SPIN = 0.05  # below which bands are not coloured by it
 _VALENCE, _DEEPEST = -10.0, -20.0
 _CONDUCTION = 6.0  # eV that are shown above the gap
 _MOST_CURVES = 10
+_DASHES = ("-", "--", "-.")  # curves may coincide
 
 
 def _window(canvas: Canvas, bottom: float, gap: float, complete_below: float) -> tuple[float, float]:
@@ -104,8 +105,8 @@ def _draw_dos(panel: Any, dos: Table, window: tuple[float, float], is_upright: b
         fill = panel.fill_betweenx if is_upright else panel.fill_between
         fill(energies[shown], sign * total[spin], color="0.85", label=None if spin else "Total")
         for number, name in enumerate(names):
-            label = None if spin else as_maths(name)
-            panel.plot(*(energies[shown], sign * curves[name][spin])[::order], f"C{number}", linewidth=1, label=label)
+            label, style = None if spin else as_maths(name), {"linewidth": 1, "linestyle": _DASHES[number % 3]}
+            panel.plot(*(energies[shown], sign * curves[name][spin])[::order], f"C{number}", label=label, **style)
     (panel.axhline if is_upright else panel.axvline)(0, linestyle="--", **GUIDE)
     states = "x" if is_upright else "y"
     label, limits = "States (1/eV)" + ", up and down" * (len(total) == 2), (0 if len(total) == 1 else None, None)

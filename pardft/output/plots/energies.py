@@ -81,7 +81,7 @@ def _neb(results: Table, canvas: Canvas) -> None:
 def _elastic(results: Table, canvas: Canvas) -> None:
     """Young's modulus by direction: in the planes of the axes, or in that of a sheet."""
     elastic, angles = results["elastic"], np.linspace(0, 2 * np.pi, 361)
-    planes = {f"In the {name} plane": np.eye(3)[["xyz".index(axis) for axis in name]] for name in ("xy", "xz", "yz")}
+    planes = {f"{name} plane": np.eye(3)[["xyz".index(axis) for axis in name]] for name in ("xy", "xz", "yz")}
     if not all(results["periodic"]):
         frame, signs = np.linalg.qr(np.array(results["cell"])[list(results["periodic"])].T)
         planes = {"From the sheet's first vector": (frame * np.sign(signs.diagonal())).T}
@@ -91,6 +91,7 @@ def _elastic(results: Table, canvas: Canvas) -> None:
         for panel, title, moduli in zip(axes, planes, curves, strict=True):
             panel.plot(angles, moduli)
             panel.set(title=title, ylim=(0, 1.1 * np.max(curves)))
+            panel.tick_params(labelsize="small")
             panel.yaxis.get_major_locator().base.set_params(nbins=4)
         axes[0].figure.suptitle(f"Young's modulus ({elastic['unit']})")
 

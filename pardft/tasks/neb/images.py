@@ -42,13 +42,27 @@ class NebKeys(TaskKeys):
     climb: bool = key(v.FLAG, True, "Whether the highest image climbs to the saddle point.")
     force: float = key(v.FORCE, 0.05, "It ends when the band's force on every atom is below this.")
     steps: int = key(v.NATURAL, 200, "The most steps, restarts included.")
-    optimizer: str = key(v.choice(["bfgs", "fire"]), "bfgs", "ASE's; `fire` is slower and safer.")
-    spring: float = key(v.POSITIVE, 2.0, "Between the images, in eV/Å².")
     interpolation: str = key(
         v.choice(["idpp", "linear"]), "idpp", "Of the first path: in the atoms' distances, or in their positions."
     )
     nearest: bool = key(v.FLAG, True, "Each atom goes to the nearest periodic copy of its next place.")
     relax_ends: bool = key(v.FLAG, False, "Relax both ends first, to the limits of `[relax]`.")
+
+
+def _is_free_to_turn(source: Source, start: Structure) -> bool:
+    is_held = any(part is not None for part in source.settings().structure.constraints) or source.has("field")
+    return not (any(start.periodic) or is_held or source.has("neb.through"))
+
+
+def _turned_onto(positions: Array, target: Array) -> Array | None:
+    """By Kabsch's rotation, if that brings them much nearer."""
+    own, others = positions - positions.mean(axis=0), target - target.mean(axis=0)
+    left, _, right = np.linalg.svd(own.T @ others)
+    left[:, 2] *= np.linalg.det(left @ right)
+    turned = own @ left @ right
+    return (
+        turned + target.mean(axis=0) if np.linalg.norm(turned - others) < 0.9 * np.linalg.norm(own - others) else None
+    )
 
 
 def _positions_in(source: Source, name: str, described: Table) -> list[list[float]]:
@@ -60,6 +74,9 @@ def _positions_in(source: Source, name: str, described: Table) -> list[list[floa
     if differs[~start.is_open].any():
         raise InputError(f"{name}: a path along which the cell changes is not supported; give it the first one's cell")
     positions = np.array(described["structure.positions"])
+    if _is_free_to_turn(source, start) and (turned := _turned_onto(positions, start.positions / ANGSTROM)) is not None:
+        source.notes.append(f"the molecule of {name} was shifted and turned to lie nearest to the first one")
+        return turned.tolist()
     if differs.any():
         positions += (start.positions / ANGSTROM - positions).mean(axis=0) @ (np.eye(3) - start.along_periodic)
         source.notes.append(f"{name} has another box, so its atoms were centred where the first structure's are")

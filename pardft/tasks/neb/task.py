@@ -1,21 +1,20 @@
-"""The nudged elastic band with a climbing image, through ASE.
+"""The steps of the path.
 
-Henkelman, Uberuaga and Jónsson, J. Chem. Phys. 113, 9901 (2000). As in a relaxation, the checkpoint has the answers of
-all steps, and a restart retraces them. Each image keeps its own electrons in memory.
+As in a relaxation, the checkpoint has the answers of all steps, and a restart retraces them. Each image keeps its own
+electrons in memory.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Annotated
 
 import numpy as np
-from ase import Atoms, optimize
-from ase.mep.neb import NEB as ElasticBand
-from ase.parallel import DummyMPI
-from scipy.linalg import block_diag
+from ase.data import covalent_radii
 
-from pardft.arrays import Array, Table
+from pardft.arrays import Array
+from pardft.crystal.band import Band
+from pardft.crystal.elements import SYMBOLS
 from pardft.crystal.structure import Structure
+from pardft.errors import InputError
 from pardft.input.geometry import warn_of_little_vacuum
 from pardft.input.schema import Settings
 from pardft.input.source import Source
@@ -24,7 +23,7 @@ from pardft.methods.grid.solution import Solution
 from pardft.output.progress import share_of_the_way
 from pardft.output.results import Geometry
 from pardft.output.tables import format_table
-from pardft.output.trajectory import Relay, as_atoms, ase_constraints, in_ase_units, placed_like
+from pardft.output.trajectory import as_atoms, in_ase_units
 from pardft.runs.build import refuse_other_constraints
 from pardft.runs.forecast import Forecast, forecast_of
 from pardft.runs.job import Halt, Job
@@ -39,7 +38,6 @@ from pardft.tasks.descent import (
     RelaxProgress,
     inner_keys,
     lasting_of_a_descent,
-    model_hessian,
     tolerance_for,
 )
 from pardft.tasks.frames import write_frame, write_structure
@@ -104,103 +102,99 @@ def forecast(plan: Plan) -> Forecast:
     refuse_other_constraints(plan.source, plan.settings)
     warn_of_little_vacuum(plan.source, first_images(plan, points)[-1])
     moves = points[-1] - points[0]
+    if np.abs(plan.freedom.project(moves)).max() < 1e-3:
+        raise InputError(f"{plan.source.name}: no atom that is free differs between the ends; see structure.fixed")
     if np.abs(plan.freedom.project(moves) - moves).max() > 1e-3:
         plan.source.warnings.append("fixed atoms differ between the ends, so they are dragged along a straight line")
     one = resident_bytes(plan.workload, plan.layout) - INTERPRETER + moving_bytes(plan.workload, plan.layout)
-    hessians = 48 * ((keys.images - 2) * points[0].size) ** 2 * (keys.optimizer == "bfgs")
-    items = {"Images": f"{keys.images}, with both ends", "Steps": f"up to {keys.steps}, by {keys.optimizer}"}
+    hessians = 8 * (2 * keys.images + 6) * points[0].size ** 2
+    items = {"Images": f"{keys.images}, with both ends", "Steps": f"up to {keys.steps}"}
     return forecast_of(plan, items, beside=(keys.images - 2) * one + hessians, libraries=["ase", "matplotlib"])
 
 
-class _Band:
+class _Search:
     def __init__(self, job: Job[NebProgress], images: list[Structure]) -> None:
-        self.job, self.keys, self.images = job, job.plan.settings.of(NebKeys), images
-        stored = job.progress.frames
-        self.answers = [] if stored is None else [Frame.unpacked(rows, images[0]) for rows in stored]
+        self.job, self.keys, self.start = job, job.plan.settings.of(NebKeys), images[0]
+        self.images, stored = images, job.progress.frames
+        self.answers = [] if stored is None else [Frame.unpacked(rows, self.start) for rows in stored]
         self.asked = 0
-        self.latest: dict[int, Frame] = {}  # by image
+        self.frames: list[Frame] = []  # the latest of each image
         self.solutions: dict[int, Solution] = {}
         self.forces: list[float] = []  # the largest of the band, at each step
-        self.path: Path | None = None
+        radii = covalent_radii[list(map(SYMBOLS.index, job.plan.model.elements))] * ANGSTROM
+        self.band = Band([job.plan.freedom.hessian(image, radii, 1.0) for image in images], job.plan.freedom.motions.T)
 
     def solve(self, image: int, structure: Structure, final: bool = False) -> Observables:
-        job, stage = self.job, f"step {len(self.forces)}, image {image + 1}"
+        job = self.job
         job.swap(self.solutions.get(image))
-        job.move(structure, stage)
+        job.move(structure, f"step {len(self.forces)}, image {image + 1}")
         if 0 < image < len(self.images) - 1:
             self.solutions[image] = job.solution
         (job.converge if final else job.converge_step)(tolerance_for(job.plan, self.keys.force), quiet=not final)
         return job.observe(stress=final)
 
-    def _answer(self, image: int, atoms: Atoms) -> Table:
-        job = self.job
+    def _answer(self, image: int) -> Frame:
+        """The checkpoint's next, or else a new one."""
         if self.asked == len(self.answers):
-            structure = job.world.broadcast(placed_like(self.images[0], atoms))
-            found = self.solve(image, structure)
-            is_rough = not job.solution.state.converged
-            self.answers.append(Frame(structure, found.forces, np.zeros((3, 3)), found.free_energy, is_rough))
-            job.progress.frames = np.array([frame.packed for frame in self.answers])
-        self.latest[image] = frame = self.answers[self.asked]
+            found = self.solve(image, self.images[image])
+            is_rough = not self.job.solution.state.converged
+            self.answers.append(Frame(self.images[image], found.forces, np.zeros((3, 3)), found.free_energy, is_rough))
+            self.job.progress.frames = np.array([frame.packed for frame in self.answers])
         self.asked += 1
-        return in_ase_units(frame.free_energy, job.plan.freedom.project(frame.forces))
+        return self.answers[self.asked - 1]
 
-    def _optimizer(self, band: ElasticBand) -> optimize.BFGS:
-        optimizer = getattr(optimize, self.keys.optimizer.upper())(band, logfile=None, comm=DummyMPI())
-        if self.keys.optimizer == "bfgs":
-            structures = [placed_like(self.images[0], atoms) for atoms in band.images[1:-1]]
-            numbers = band.images[0].numbers
-            optimizer.H0 = block_diag(*(model_hessian(self.job.plan.freedom, each, numbers) for each in structures))
-        return optimizer
+    def _largest_force(self) -> float:
+        return self.job.world.broadcast(float(np.linalg.norm(self.band.residuals.reshape(-1, 3), axis=1).max()))
 
-    def _record(self, band: ElasticBand) -> None:
-        job, step = self.job, len(self.forces)
-        self.forces.append(np.linalg.norm(band.get_forces(), axis=1).max() * EV / ANGSTROM)
-        frames, written = [self.latest[image] for image in range(len(self.images))], 0
-        self.path = path = Path.of(frames, step, self.forces[-1])
+    def _look(self) -> None:
+        """No image climbs at first, when the highest may be the wrong one; nor while an end is highest."""
+        band, last = self.band, len(self.images) - 1
+        self.frames = [self.frames[i] if self.frames and i in (0, last) else self._answer(i) for i in range(last + 1)]
+        band.look_at(
+            np.array([frame.structure.positions.ravel() for frame in self.frames]),
+            np.array([frame.free_energy for frame in self.frames]),
+            np.array([-frame.forces.ravel() for frame in self.frames]),
+        )
+        if self.keys.climb and (band.climber or self._largest_force() < max(_NEAR_THE_PATH, self.keys.force)):
+            top = int(band.energies.argmax())
+            band.climber = top if 0 < top < last else None
+        self.forces.append(self._largest_force())
+
+    def _record(self) -> Path:
+        job, step, written = self.job, len(self.forces) - 1, 0
+        path = Path.of(self.frames, step, self.forces[-1])
         job.results.add(path, "neb")
         if step == 0:
             job.log.heading("Path\n  step          barrier (eV)  largest force (eV/Å)")
-        climbing = f"   image {path.highest_image} climbs" * band.climb
+        climbing = f"   image {path.highest_image} climbs" if self.band.climber else ""
         job.log(f"{step:6}{path.barrier / EV:22.6f}{path.largest_force * ANGSTROM / EV:22.6f}{climbing}")
         job.log.progress("path", share_of_the_way(max(self.forces), min(self.forces), self.keys.force))
-        for frame in frames if self.asked == len(self.answers) else ():
-            atoms, properties = (
-                as_atoms(frame.structure, job.plan.model.elements),
-                in_ase_units(frame.free_energy, frame.forces),
-            )
+        for frame in self.frames if self.asked == len(self.answers) else ():
+            atoms = as_atoms(frame.structure, job.plan.model.elements)
+            properties = in_ase_units(frame.free_energy, frame.forces)
             written = write_frame(job, job.output.path / "neb.extxyz", written, atoms, properties)
+        return path
 
-    def run(self) -> bool:
-        """Return whether it has arrived before the steps were used up."""
-        keys, plan = self.keys, self.job.plan
-        atoms = [
-            as_atoms(
-                image,
-                plan.model.elements,
-                calculator=Relay(partial(self._answer, number)),
-                constraint=ase_constraints(plan.freedom),
-            )
-            for number, image in enumerate(self.images)
+    def _next_images(self) -> list[Structure]:
+        symmetry, steps = self.job.plan.discretization.symmetry, self.band.steps().reshape(len(self.frames), -1, 3)
+        return [
+            replace(self.start, positions=frame.structure.positions + symmetry.average_forces(self.start, step))
+            for frame, step in zip(self.frames, steps, strict=True)
         ]
-        band = ElasticBand(atoms, keys.spring, method="improvedtangent", world=DummyMPI())
-        optimizer = self._optimizer(band)
-        while True:
-            self._record(band)
-            if self._should_climb() and not band.climb:
-                band.climb, optimizer = True, self._optimizer(band)
-                self.forces.pop()
-                continue
-            has_arrived = self.forces[-1] < keys.force and not any(frame.is_rough for frame in self.latest.values())
-            if self.asked == len(self.answers) and (has_arrived or len(self.forces) > keys.steps):
-                self.job.log.progress("path", 1)
-                return has_arrived
-            optimizer.step()
 
-    def _should_climb(self) -> bool:
-        """Not at once, when the highest image may be the wrong one; and not if an end is highest."""
-        assert self.path is not None
-        is_inside = 1 < self.path.highest_image < len(self.images)
-        return self.keys.climb and is_inside and self.forces[-1] < max(_NEAR_THE_PATH, self.keys.force)
+    @property
+    def has_arrived(self) -> bool:
+        return self.forces[-1] < self.keys.force and not any(frame.is_rough for frame in self.frames)
+
+    def run(self) -> Path:
+        """Until it has arrived, or the steps are used up."""
+        while True:
+            self._look()
+            path = self._record()
+            if self.asked == len(self.answers) and (self.has_arrived or path.steps >= self.keys.steps):
+                self.job.log.progress("path", 1)
+                return path
+            self.images = self.job.world.decide(self._next_images)
 
 
 def _with_relaxed_ends(job: Job[NebProgress], points: Array) -> Array:
@@ -216,15 +210,15 @@ def _with_relaxed_ends(job: Job[NebProgress], points: Array) -> Array:
     return np.array([ends[0], *points[1:-1], ends[1]])
 
 
-def _report(job: Job[NebProgress], band: _Band, path: Path) -> None:
-    log, keys, last = job.log, band.keys, len(band.images) - 1
+def _report(job: Job[NebProgress], search: _Search, path: Path) -> None:
+    log, keys, last = job.log, search.keys, len(search.images) - 1
     columns = [np.arange(1, last + 2), path.distances / ANGSTROM, path.energies / EV, path.slopes * ANGSTROM / EV]
     log.heading("Along the path")
     log(format_table(["image", *_HEADINGS], [np.round(column, 5) + 0.0 for column in columns], 7))
     log.item("Barrier", f"{path.barrier / EV:.4f} eV forward, {path.reverse_barrier / EV:.4f} eV back")
     job.write_table("neb.dat", ["image", *_HEADINGS], columns)
     at_the_ends = max(
-        np.linalg.norm(job.plan.freedom.project(band.latest[end].forces), axis=1).max() for end in (0, last)
+        np.linalg.norm(job.plan.freedom.project(search.frames[end].forces), axis=1).max() for end in (0, last)
     )
     if at_the_ends > 2 * keys.force:
         log.warn(
@@ -241,17 +235,16 @@ def run(job: Job[NebProgress]) -> None:
     plan, points = job.plan, waypoints(job.plan.source, job.plan.settings)
     if plan.settings.of(NebKeys).relax_ends:
         points = _with_relaxed_ends(job, points)
-    band = _Band(job, job.world.decide(lambda: first_images(plan, points)))
-    has_arrived = band.run()
-    assert band.path is not None
-    top = band.latest[band.path.highest_image - 1].structure
-    job.log.heading(f"The highest image, number {band.path.highest_image}")
-    publish(job, band.solve(band.path.highest_image - 1, top, final=True))
+    search = _Search(job, job.world.decide(lambda: first_images(plan, points)))
+    path = search.run()
+    top = search.frames[path.highest_image - 1].structure
+    job.log.heading(f"The highest image, number {path.highest_image}")
+    publish(job, search.solve(path.highest_image - 1, top, final=True))
     job.results.add(Geometry(top.cell, top.positions))
     report_structure(job.log, "Its structure", top, plan.freedom)
     write_structure(job, "saddle", top)
-    _report(job, band, band.path)
-    if not has_arrived:
+    _report(job, search, path)
+    if not search.has_arrived:
         raise Halt(False, "The steps are used up; raise neb.steps and run again with --restart.")
 
 

@@ -71,6 +71,7 @@ class OpenBoundaries(Term):
     def __init__(self, system: System) -> None:
         grid, structure, charges = system.grid, system.model.structure, system.model.ionic_charges
         self.grid, self.charges, self.coarse = grid, charges, grid.coarse(_RADIUS)
+        self._symmetric = system.space.symmetric
         coarse, shape = self.coarse, np.array(self.coarse.shape)
         self.selection = slice(None) if coarse is grid else coarse.in_parent
         self.variance = (_BLUR / coarse.radius) ** 2
@@ -132,9 +133,10 @@ class OpenBoundaries(Term):
         return Linearized(potential, lambda change, u: ions.gradient(potential(change, u)[0, selection]) + curvature(u))
 
     def _as_field(self, potential: Array) -> Field:
+        """The cut through the vacuum has less symmetry than the atoms, and the eigensolvers rely on theirs."""
         coefficients = np.zeros((1, len(self.grid)), complex)
         coefficients[0, self.selection] = potential
-        return Field(self.grid, coefficients)
+        return self._symmetric(Field(self.grid, coefficients))
 
     def potential(self, density: Density) -> tuple[float, Potential]:
         energy, potential, _ = self._solve(self._charge(density.field))

@@ -77,6 +77,7 @@ class ElectricField(Term):
 
     def __init__(self, system: System) -> None:
         self.grid, self.ramps = system.grid, [_Ramp(system, part) for part in system.model.field]
+        self._symmetric = system.space.symmetric
 
     def potential(self, density: Density) -> tuple[float, Potential]:
         energy, potential = 0.0, Field.zero(self.grid)
@@ -84,7 +85,7 @@ class ElectricField(Term):
             moment = ramp.moment(density.field)
             energy += ramp.energy(moment, self.grid.structure)
             potential += ramp.potential(moment)
-        return energy, Potential(potential)
+        return energy, Potential(self._symmetric(potential))  # the falls may have less symmetry than the field
 
     def contribution(self, electrons: Electrons) -> Contribution:
         energy, potential = self.potential(electrons.density)
