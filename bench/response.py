@@ -1,4 +1,4 @@
-"""Long checks of phonons and optics. Name some of `frozen`, `static_limit` and `dispersions`, or run all."""
+"""Long checks of phonons and optics. Name some of `frozen`, `static_limit`, `berry` and `dispersions`, or run all."""
 
 import numpy as np
 from ase.build import bulk
@@ -43,6 +43,18 @@ def static_limit():
     )
 
 
+def berry():
+    for name, a, kind in (("AlAs", 5.66, "nc"), ("BN", 3.62, "paw")):
+        atoms, settings = bulk(name, "zincblende", a), {"kpoints__grid": [8] * 3, "pseudopotentials__kind": kind}
+        response = compute(describe(atoms), task="phonons", phonons__qpoints=[[0, 0, 0]], **settings)["phonons"]
+        born, dipoles = response["born_charges"][0][2][2], []
+        for step in (0.01, -0.02):
+            atoms.positions[0, 2] += step
+            dipoles.append(compute(describe(atoms), task="polarization", **settings)["polarization"]["dipole"][2])
+        slope = (dipoles[0] - dipoles[1]) / 0.02
+        yield f"{name}, {kind}: Born charge {slope:.4f} by the Berry phase, less DFPT's", slope - born, 0.01
+
+
 def dispersions():
     """Redraws the plot in the docs."""
     with panels(ROOT / "docs" / "phonons.png", columns=3, width=3.4) as axes:
@@ -55,4 +67,4 @@ def dispersions():
             yield f"{title}: the largest imaginary frequency (1/cm)", min(np.min(dispersion["frequencies"]), 0), 10
 
 
-run_checks([frozen, static_limit, dispersions])
+run_checks([frozen, static_limit, berry, dispersions])

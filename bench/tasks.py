@@ -1,6 +1,7 @@
-"""Long checks of the daily tasks. Name some of `dynamics`, `bands`, `vacuum` and `tetrahedra`, or run all."""
+"""Long checks of the daily tasks. Name some of those in the last line, or run all."""
 
 import json
+import re
 import tempfile
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from common import (
     espresso_results,
     run_checks,
     run_espresso,
+    run_pardft,
     text_of,
     timed_run,
 )
@@ -130,4 +132,38 @@ def tetrahedra():
             )
 
 
-run_checks([dynamics, bands, vacuum, tetrahedra])
+def barrier():
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "in").write_text(text_of(ROOT / "bench" / "inputs" / "h3-path.in"))
+        printed, wall = timed_run(["mpirun", "-n", "2", "neb.x", "-in", "in"], cwd=folder)
+        ours, _, own_wall = run_pardft(2, Path(folder, "in"))
+    theirs, own = re.findall(r"activation energy \(->\) = +(\S+)", printed), ours["neb"]["barrier"]
+    costs = f"{ours['neb']['steps'] + 1} steps in {own_wall:.0f} s against {len(theirs)} in {wall:.0f} s"
+    yield f"H + H₂: {own:.4f} eV less neb.x's barrier; {costs}", own - float(theirs[-1]), 0.01
+
+
+def elastic():
+    """Under a strain η with no symmetry, which meets all five constants, and with the atoms relaxed."""
+    settings = {"pseudopotentials__directory": DOJO, "basis__cutoff": "42 Ha", "kpoints__grid": [3, 3, 2]}
+    settings |= {"occupations__smearing": "none", "relax__force": 0.002}
+    atoms, voigt = bulk("AlN", "wurtzite", 3.128, c=5.016, u=0.3815), np.array([1, -0.6, 0.8, 0, 1.2, 0]) / 100
+    found = compute(describe(atoms), task="elastic", **settings)
+    strain, energies = voigt[[[0, 5, 4], [5, 1, 3], [4, 3, 2]]] * (1 + np.eye(3)) / 2, []
+    for sign in (-1, 0, 1):
+        strained = atoms.copy()
+        strained.set_cell(atoms.cell @ (np.eye(3) + sign * strain), scale_atoms=True)
+        relaxed = compute(describe(strained), task="relax", basis__fft_grid=found["fft_grid"], **settings)
+        energies.append(relaxed["free_energy"])
+    curvature = np.diff(energies, 2)[0] / atoms.get_volume() * 160.21766
+    ratio = voigt @ found["elastic"]["constants"] @ voigt / curvature
+    yield "AlN: ηCη from the stress against the second difference of the energy (%)", 100 * (ratio - 1), 1
+
+
+def pressure():
+    settings = {"md__pressure": 5, "md__barostat_time": 300, "md__steps": 300, "md__time_step": 2, "md__strain": "all"}
+    md = compute(ROOT / "examples" / "silicon-md.toml", **settings)["md"]
+    yield "8 Si at 5 GPa, 300 steps of 2 fs: drift of the enthalpy (meV an atom)", 1000 * md["drift_per_atom"], 1
+    yield "  the mean pressure less that (GPa)", np.mean(md["pressures"]) - 5, 0.5
+
+
+run_checks([dynamics, bands, vacuum, tetrahedra, barrier, elastic, pressure])

@@ -1,5 +1,8 @@
 """ASE's own tools on the calculator. They run on one rank, and again on two."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -8,8 +11,10 @@ from ase.calculators.calculator import SCFError
 from ase.calculators.fd import calculate_numerical_forces
 from ase.constraints import FixAtoms
 from ase.dft.bandgap import bandgap
+from ase.dft.dos import DOS
 from ase.mep import NEB
 from ase.optimize import BFGS
+from ase.spectrum.band_structure import calculate_band_structure
 from ase.vibrations import Vibrations
 from support import MAGNET, PSEUDOS, task
 
@@ -81,6 +86,47 @@ def test_the_symmetry_and_the_cell_may_change_between_calls():
     assert atoms.get_potential_energy() == pytest.approx(
         Pardft(**atoms.calc.parameters).get_potential_energy(atoms), abs=1e-5
     )
+
+
+@ranks
+@pytest.mark.filterwarnings("ignore:.*from the cutoff", "error::FutureWarning")
+def test_ase_s_densities_of_states_and_band_structures(on, common_path):
+    atoms, log = bulk("Si"), common_path / "silicon.txt"
+    atoms.calc = calc = Pardft(**SETTINGS, kpts={"size": (3, 3, 3), "gamma": True}, txt=log)
+    atoms.get_potential_energy()
+    points, at_gamma = calc.get_bz_k_points(), calc.get_eigenvalues(0)
+    assert points == pytest.approx(np.indices((3,) * 3).reshape(3, -1).T / 3 - 1 / 3)
+    assert np.bincount(calc.get_bz_to_ibz_map()) / 27 == pytest.approx(calc.get_k_point_weights())
+    for width in (0.1, 0):  # Gaussians and tetrahedra
+        dos = DOS(calc, width, window=(-14, 0.3), npts=600)
+        assert np.trapezoid(dos.get_dos(), dos.get_energies()) == pytest.approx(8, abs=0.25)
+    assert calc.get_pseudo_density().mean() * atoms.get_volume() == pytest.approx(8)
+    assert atoms.get_charges() == pytest.approx([0, 0], abs=0.1)
+
+    bands = calculate_band_structure(atoms, atoms.cell.bandpath("GX", npoints=4))
+    assert bands.energies[0, 0, :4] == pytest.approx(at_gamma[:4], abs=2e-3)
+    assert bands.energies[0, -1, 0] == pytest.approx(bands.energies[0, -1, 1], abs=2e-3)
+    assert calc.band_structure().get_labels()[2] == ["G", "X"]
+    assert Comm.world().decide(log.read_text).count("Free energy") == 1
+
+
+def test_a_copy_keeps_the_results_and_goes_its_own_way():
+    atoms = Atoms("H2", [[0, 0, 0], [0.8, 0, 0]], cell=[5, 4, 4], pbc=True, calculator=Pardft(**FIXED))
+    energy, density = atoms.get_potential_energy(), atoms.calc.get_pseudo_density()
+    assert np.unravel_index(density.argmax(), density.shape)[1:] == (0, 0) and density[2, 0, 0] > density[0, 0, 2]
+    for twin in (pickle.loads(pickle.dumps(atoms)), copy.deepcopy(atoms)):
+        assert twin.calc.results["energy"] == twin.get_potential_energy() == energy
+        assert twin.calc.get_pseudo_density() == pytest.approx(density, abs=1e-3)
+        twin.positions[1, 0] = 1.0
+        assert twin.get_potential_energy() > energy + 0.1 and atoms.calc.results["energy"] == energy
+
+
+def test_kpts_is_monkhorst_and_pack_s_grid():
+    atoms = Atoms(
+        "H2", [[0, 0, 0], [0.8, 0, 0]], cell=[3, 3, 3], pbc=True, calculator=Pardft(**SETTINGS, kpts=(2, 1, 1))
+    )
+    atoms.get_potential_energy()
+    assert atoms.calc.get_bz_k_points().tolist() == [[-0.25, 0, 0], [0.25, 0, 0]]
 
 
 @pytest.mark.mpi(min_size=2)

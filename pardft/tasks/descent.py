@@ -184,11 +184,17 @@ class Descent:
         self.frames.append(Frame(structure, found.forces, found.stress, found.free_energy, is_rough))
         self.progress.frames = np.array([frame.packed for frame in self.frames])
 
+    def _constrained(self, structure: Structure) -> Structure:
+        """Over many steps, an optimiser can amplify rounding errors along fixed directions."""
+        moves = self.freedom.project((structure.fractional - self.start.fractional) @ self.start.cell)
+        positions = (self.start.positions + moves) @ np.linalg.solve(self.start.cell, structure.cell)
+        return replace(structure, positions=positions) if self.freedom.fixes_atoms else structure
+
     def _step(self, atoms: Atoms) -> Table:
         """What the optimiser is to see: the enthalpy, the forces along which atoms may move, and the stress."""
         step, pressure = len(self.rows), self.keys.pressure
         if step >= len(self.frames):
-            self._compute(self.job.world.broadcast(placed_like(self.start, atoms)), step)
+            self._compute(self.job.world.broadcast(self._constrained(placed_like(self.start, atoms))), step)
         structure, forces, stress, energy, _ = self.frames[step]
         enthalpy = energy + pressure * structure.volume
         # The optimiser moves the atoms within the first cell, and deforms that. There the constraints are to hold.

@@ -119,18 +119,22 @@ def _follow(job: Job[PolarizationProgress], spectrum: Spectrum, track: _Track | 
     """The phases of this pool's string, if it has one. All pools step together. Collective."""
     system, counts = job.solution.problem.system, job.solution.filling.filled_counts
     strings: list[String] = []
-    gap = np.inf
+    gap, ground = np.inf, job.solution.state.levels
+    assert ground is not None
     for step in range(longest):
         channels = [Channel(track.spin, step)] if track and step < len(track.points) and counts[track.spin] else []
         found = spectrum.at(track.points if track else np.zeros((0, 3)), channels, int(counts.max()) + 1)
         for (spin, _), (orbitals, levels) in found.items():
             filled = system.orthonormalized(orbitals[: counts[spin]])
-            gap = min(gap, levels[counts[spin]] - levels[counts[spin] - 1])
+            highest = max(levels[counts[spin] - 1], *ground[spin, :, counts[spin] - 1])
+            gap = min(gap, levels[counts[spin]] - highest)
             for string in strings[: 1 if step % 2 else 2]:
                 string.extend(filled)
             strings = strings or [String(system, filled), String(system, filled)]
     if job.world.max(int(gap < _TOUCHING)):
-        raise InputError(f"{job.plan.source.name}: filled and empty bands touch, so there is no polarisation")
+        raise InputError(
+            f"{job.plan.source.name}: filled and empty bands touch or overlap, so there is no polarisation"
+        )
     return [string.closed(track.axis) for string in strings] if track and strings else [0.0, 0.0]
 
 

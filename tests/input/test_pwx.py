@@ -185,7 +185,7 @@ def test_ignored_keywords_are_listed():
         (with_system("Hubbard_U(1) = 4"), "no effect without lda_plus_u"),
         (with_system("assume_isolated = 'esm'"), "assume_isolated"),
         (CLEAN.replace("automatic\n 2 2 2 1 1 1", "tpiba_b\n2\ngG 3\nH 1"), "line 23: this lattice has no point H"),
-        (with_system("input_dft = 'vdw-df'"), "line 9, input_dft: 'vdw-df' is not supported"),
+        (with_system("input_dft = 'gaupbe'"), "line 9, input_dft: 'gaupbe' is not supported"),
         (with_system("nspin = 3"), "nspin = 3"),
         (with_system("ecutwfx = 4"), "unknown keyword ecutwfx; did you mean 'ecutwfc'"),
         (with_system("mixing_beta = 1"), "move it to &electrons"),
@@ -307,13 +307,15 @@ def test_the_keywords_of_other_calculations_are_translated_with_their_units():
         rest="&ions\nion_dynamics='langevin'\n/",
         system="assume_isolated='2D', vdw_corr='dft-d3', dftd3_version=4",
     )
-    assert sheet.structure.periodic == (True, True, False) and vars(sheet.dispersion) == {
-        "method": "d3-bj",
-        "three_body": True,
-    }
+    assert sheet.structure.periodic == (True, True, False)
+    assert (sheet.dispersion.method, sheet.dispersion.three_body) == ("d3-bj", True)
+    moving = settings("vc-md", rest="&ions\n/\n&cell\npress=20, cell_dofree='volume', cell_dynamics='pr'\n/")
+    assert (moving.task, moving.of(MdKeys).strain) == ("md", "volume")
+    assert moving.of(MdKeys).pressure == pytest.approx(2 / 29421.02)
     for calculation, rest, system in [
         ("md", "&ions\nion_temperature='andersen'\n/", ""), ("vc-relax", "&cell\ncell_dofree='w'\n/", ""),
-        ("scf", "", "assume_isolated='esm'"), ("scf", "", "vdw_corr='xdm'"), ("vc-md", "", ""),
+        ("scf", "", "assume_isolated='esm'"), ("scf", "", "vdw_corr='xdm'"),
+        ("vc-md", "&cell\ncell_dynamics='none'\n/", ""),
     ]:  # fmt: skip
         with pytest.raises(InputError, match="not supported"):
             settings(calculation, rest=rest, system=system)

@@ -1,5 +1,7 @@
 """CIFs, XYZ files, POSCARs and PDB files: each is read as what it declares, or refused."""
 
+from contextlib import suppress
+
 import ase.io
 import gemmi
 import numpy as np
@@ -11,9 +13,9 @@ from ase.constraints import FixAtoms, FixBondLength, FixedLine, FixedPlane
 from ase.spacegroup import crystal
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import FAULTS, PSEUDOS
+from support import FAULTS, PSEUDOS, results_in
 
-from pardft import InputError, run
+from pardft import InputError, NotConverged, run
 from pardft.input.reading import read_input
 from pardft.input.structures import read_structure
 
@@ -223,11 +225,14 @@ def test_fixed_fractional_coordinates_stay(name, task, tmp_path):
         "task": task,
         "relax.force": 0.15,
         "relax.stress": 2,
+        "relax.steps": 12,
         "md.steps": 3,
         "md.temperature": 900,
         "scf.tolerance": 1e-4,
     }
-    results = run(tmp_path / "POSCAR", CHEAP | keys, output=tmp_path, quiet=True)
+    with suppress(NotConverged):  # a free cell would go on to close the vacuum
+        run(tmp_path / "POSCAR", CHEAP | keys, output=tmp_path, quiet=True)
+    results = results_in(tmp_path)
     moves = np.abs(
         np.array(results["positions"]) @ np.linalg.inv(results["cell"]) - keys_of(tmp_path / "POSCAR")["places"]
     )

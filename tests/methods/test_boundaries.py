@@ -28,7 +28,7 @@ def point_charges(cell, positions, charges, periodic):
     structure = Structure(np.array(cell, float), ("H",) * len(charges), np.array(positions, float), periodic)
     grid = Grid(structure, 5.0, tuple(fft_size(n) for n in least_shape(structure, 5.0)), ProcessGrid(Comm(), Layout()))
     ions, nothing = SimpleNamespace(structure=structure, ionic_charges=np.array(charges, float)), Field.zero(grid, 1)
-    term = OpenBoundaries(SimpleNamespace(grid=grid, model=ions))
+    term = OpenBoundaries(SimpleNamespace(grid=grid, model=ions, space=SimpleNamespace(symmetric=lambda field: field)))
     return ewald_sum(grid, ions.ionic_charges).energy + term.potential(Density(nothing))[0], term.dipole(nothing)
 
 
@@ -63,6 +63,16 @@ def polar(periodic, length, **more):
     cell = np.diag([4.0 if along else length for along in periodic]).tolist()
     structure = {"cell": cell, "species": ["Al", "H"], "positions": [[0, 0, 0], [0, 0, 1.65]], "periodic": periodic}
     return WATER | {"structure": structure, "spin": {"polarized": False}} | more
+
+
+def test_an_open_sheet_with_a_centre_of_inversion_converges():
+    """The solver in real arithmetic needs a potential with that symmetry, also where the vacuum is cut."""
+    cell, places = [[3.85, 0, 0], [-1.925, 1.925 * 3**0.5, 0], [0, 0, 12]], [[1 / 3, 2 / 3, 0.5], [2 / 3, 1 / 3, 0.5]]
+    structure = {"cell": cell, "species": ["Si"] * 2, "fractional_positions": places, "periodic": [True, True, False]}
+    table = WATER | {"structure": structure, "basis": {"cutoff": "4 Ha"}, "kpoints": {"grid": [2, 2, 1]}}
+    case = solve(table, tolerance=1e-9)
+    potential = case.problem.find(OpenBoundaries).potential(case.state.density)[1].field
+    assert case.space.symmetric(potential).coefficients == pytest.approx(potential.coefficients, abs=1e-12)
 
 
 def test_a_polar_slab_has_two_work_functions_whatever_its_vacuum(tmp_path):

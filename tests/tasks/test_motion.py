@@ -24,6 +24,11 @@ def test_silicon_finds_the_diamond_structure_around_a_fixed_atom(optimizer, tmp_
     )
     start = np.array(SILICON["structure"]["fractional_positions"]) @ FCC
     assert results["positions"][1] == pytest.approx(start[1], abs=1e-10)
+    cif, poscar = read(tmp_path / "relaxed.cif"), read(tmp_path / "relaxed.POSCAR")
+    assert poscar.positions == pytest.approx(np.array(results["positions"])) and list(poscar.constraints[0].index) == [
+        1
+    ]
+    assert cif.get_distance(0, 1, mic=True) == pytest.approx(poscar.get_distance(0, 1, mic=True), abs=1e-4)
     assert np.subtract(*results["positions"][::-1]) == pytest.approx([5.43 / 4] * 3, abs=4e-3)
     assert (
         len(read(tmp_path / "relax.extxyz", ":"))

@@ -40,8 +40,19 @@ def test_bands_from_a_checkpoint_with_a_scissor(tmp_path):
     assert np.subtract(shifted["eigenvalues"], plain["eigenvalues"])[0, 0] == pytest.approx([0] * 4 + [0.7] * 3)
     assert shifted["band_gap"] == pytest.approx(plain["band_gap"] + 0.7)
     assert np.loadtxt(tmp_path / "bands.dat")[:, 4:] == pytest.approx(np.array(shifted["eigenvalues"][0]))
-    (tmp_path / "bands.png").unlink()
-    assert pardft("plot", tmp_path).returncode == 0 and (tmp_path / "bands.png").exists()
+    assert pardft("plot", tmp_path, "--format", "pdf", "--window", -3, 3).returncode == 0
+    assert (tmp_path / "bands.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_fat_bands_beside_a_density_of_states_with_one_zero(tmp_path):
+    keys = {"bands__projections": "orbitals", "bands__dos": True, "dos": {"grid": [3, 3, 3], "projections": "orbitals"}}
+    results = task(tmp_path, DIAMOND, **PATH, **keys, plot__formats=["svg"])
+    bands, dos = results["bands"], results["dos"]
+    shares = {name: np.array(values)[0, -1] for name, values in bands["projections"].items()}  # at X, along y
+    assert shares["Si 3p_y"][2:4] == pytest.approx([0, 0], abs=1e-3) and shares["Si 3p_x"][2:4].sum() > 0.9
+    assert dos["resolved"]["Si 3p_x"][0] == pytest.approx(np.array(dos["projected"]["Si 3p"][0]) / 3, abs=1e-3)
+    assert dos["zero"] == bands["zero"] == pytest.approx(np.max(results["eigenvalues"][0], axis=0)[3])
+    assert {path.stem for path in tmp_path.glob("*.svg")} == {"bands", "bands-projected", "bands-dos", "dos"}
 
 
 def test_the_path_of_a_sheet_is_the_same_in_any_orientation():

@@ -70,3 +70,17 @@ def test_vacuum_noise_and_full_polarisation_stay_finite(name):
 def test_an_unknown_functional_is_refused_by_name():
     with pytest.raises(InputError, match=r"'pbsol'.*'pbesol'"):
         functional("pbsol")
+
+
+@pytest.mark.parametrize(
+    ("name", "exchange"),
+    {
+        "vdw-df": "pbe_r", "vdw-df-cx": "lv_rpw86", "vdw-df-c09": "c09x", "vdw-df-obk8": "optb88_vdw",
+        "vdw-df-ob86": "optb86b_vdw", "vdw-df2": "rpw86", "vdw-df2-b86r": "b86_r",
+    }.items(),
+)  # fmt: skip
+def test_the_semilocal_parts_of_vdw_df_agree_with_libxc(name, exchange):
+    need(libxc.library(), "libxc")
+    variables = sample(2, True, 300)
+    ours, theirs = (functional(each).evaluate(variables)[0] for each in (name, f"gga_x_{exchange}+lda_c_pw"))
+    assert ours == pytest.approx(theirs, rel=2e-4)

@@ -52,12 +52,13 @@ class NonlocalCorrelation(ExchangeCorrelation):
         self._kernel_stress: Array | None = None  # which an evaluation fills in if it is not None
 
     def _convolved(self, thetas: Array, weights: Array) -> Array:
-        """Σ_β φ_αβ θ_β (G, α), for the `weights` of φ's spline or of its slope. A shell of G shares its rows."""
-        rows, result = self.places.rows, np.empty_like(thetas)
+        """Σ_β φ_αβ θ_β (α, G), for the `weights` of φ's spline or of its slope. A shell of G shares its rows."""
+        rows, ordered, result = self.places.rows, thetas.take(self.order, axis=1), np.empty_like(thetas)
+        parts, weights = ordered.view(float), np.repeat(weights, 2, axis=1)  # the real and the imaginary ones
         for first, end in pairwise(np.flatnonzero(np.diff(rows[0], prepend=-1, append=-1))):
-            shell = self.order[first:end]
-            products = self.table[rows[:, first]] @ np.ascontiguousarray(thetas[shell].T).view(float)
-            result[shell] = np.einsum("rn,ran->na", weights[:, first:end], products.view(complex))
+            shell = slice(2 * first, 2 * end)
+            parts[:, shell] = np.einsum("rn,ran->an", weights[:, shell], self.table[rows[:, first]] @ parts[:, shell])
+        result[:, self.order] = ordered
         return result
 
     @timed("nonlocal correlation")
@@ -68,11 +69,11 @@ class NonlocalCorrelation(ExchangeCorrelation):
         fields = np.empty((len(splines.knots), len(q)))
         for some in chunks:
             fields[:, some] = w[some] * splines.cardinal(splines.locate(q[some]))
-        thetas = np.column_stack([grid.to_fourier(field) for field in fields])
+        thetas = np.array([grid.to_fourier(field) for field in fields])
         if self._kernel_stress is not None:
-            slopes = np.vecdot(thetas, self._convolved(thetas, self.places.slopes)).real
+            slopes = np.vecdot(thetas.T, self._convolved(thetas, self.places.slopes).T).real
             self._kernel_stress = -grid.tensor_total(slopes * np.sqrt(grid.inverse_squares())) / 2
-        for field, coefficients in zip(fields, self._convolved(thetas, self.places.weights).T, strict=True):
+        for field, coefficients in zip(fields, self._convolved(thetas, self.places.weights), strict=True):
             field[:] = grid.to_real(coefficients).ravel()
 
         by_w, by_q = np.empty((2, len(q)))
