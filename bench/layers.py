@@ -4,19 +4,35 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import SHARED, compute, run_checks, run_pardft, text_of
+from common import SHARED, compute, run_checks, run_pardft, text_of, timed_run
 
-# Lattice constants and spacings in Å, from the outputs of a course on pw.x, with pslibrary's ultrasoft carbon.
+# Lattice constants and spacings in Å, with pslibrary's ultrasoft carbon. From the outputs that come with Hung, Nugraha
+# and Saito, Quantum ESPRESSO Course for Solid-State Physics (2022).
 BILAYERS = {
     "vdw-df": (2.4736, 3.586), "vdw-df2": (2.4858, 3.540), "vdw-df3-opt1": (2.4608, 3.287),
     "vdw-df3-opt2": (2.4639, 3.297), "vdw-df-c6": (2.4649, 3.301), "rvv10": (2.4749, 3.377),
 }  # fmt: skip
-AS_IN_THE_COURSE = {
-    "pseudopotentials__files__C": str(SHARED / "datasets" / "sssp" / "C.pbe-n-kjpaw_psl.1.0.0.UPF"),
-    "kpoints__grid": [8, 8, 1],
-    "occupations__smearing": "cold",
-    "occupations__width": "0.02 Ry",
-}
+# The parameters of that file, version 0.1 by Paulatto, from which ld1.x makes it again.
+CARBON = """&input zed=6, rel=1, config='[He] 2s2 2p2 3d-2', iswitch=3, dft='pbe' /
+&inputp file_pseudopw='C.upf', pseudotype=3, tm=.true., lloc=2, which_augfun='PSQ', rmatch_augfun=0.9,
+  nlcc=.true., new_core_ps=.true., rcore=0.8 /
+5
+2S 1 0 2 0 1 1.3 0
+2S 1 0 0 0.05 1 1.3 0
+2P 2 1 2 0 1 1.45 0
+2P 2 1 0 0.05 1 1.45 0
+3D 3 2 -2 0.1 1.1 1.1 0
+"""
+
+
+def as_in_the_course(structure, rydbergs, **settings):
+    """Its density has four times the orbitals' cutoff."""
+    settings |= {"basis__cutoff": f"{rydbergs} Ry", "basis__density_cutoff": f"{4 * rydbergs} Ry"}
+    settings |= {"kpoints__grid": [8, 8, 1], "occupations__smearing": "cold", "occupations__width": "0.02 Ry"}
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "in").write_text(CARBON)
+        timed_run(["ld1.x", "-in", "in"], cwd=folder)
+        return compute(structure, pseudopotentials__directory=folder, **settings)
 
 
 def hexagonal(a, height):
@@ -31,9 +47,8 @@ def bernal(a, spacing):
 
 def bilayers():
     limits = {"relax__strain": "plane", "relax__force": 0.001, "relax__stress": 0.05}
-    cutoffs = {"basis__cutoff": "60 Ry", "basis__density_cutoff": "480 Ry"}
     for xc, (a, spacing) in BILAYERS.items():
-        found = compute(bernal(2.47, 3.4), task="vc-relax", xc=xc, **limits, **cutoffs, **AS_IN_THE_COURSE)
+        found = as_in_the_course(bernal(2.47, 3.4), 60, task="vc-relax", xc=xc, **limits)
         heights = np.array(found["positions"])[:, 2]
         own_a, own_spacing = found["cell"][0][0], heights[2:].mean() - heights[:2].mean()
         yield f"Bilayer graphene, {xc}: a = {own_a:.4f} Å less {a}", own_a - a, 0.005
@@ -42,8 +57,7 @@ def bilayers():
 
 def gated_bilayer():
     settings = {"task": "bands", "bands__path": "KM", "bands__spacing": 9, "field__strength": 0.5, "xc": "vdw-df2"}
-    cutoffs = {"basis__cutoff": "80 Ry", "basis__density_cutoff": "480 Ry"}
-    levels = compute(bernal(*BILAYERS["vdw-df2"]), **settings, **cutoffs, **AS_IN_THE_COURSE)["eigenvalues"][0][0]
+    levels = as_in_the_course(bernal(*BILAYERS["vdw-df2"]), 80, **settings)["eigenvalues"][0][0]
     gap = levels[8] - levels[7]
     yield f"In 0.5 V/Å: a gap at K of {gap:.3f} eV less 0.609", gap - 0.609, 0.03
 

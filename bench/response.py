@@ -44,7 +44,7 @@ def static_limit():
 
 
 def berry():
-    for name, a, kind in (("AlAs", 5.66, "nc"), ("BN", 3.62, "paw")):
+    for name, a, kind in (("SiC", 4.36, "nc"), ("BN", 3.62, "paw")):
         atoms, settings = bulk(name, "zincblende", a), {"kpoints__grid": [8] * 3, "pseudopotentials__kind": kind}
         response = compute(describe(atoms), task="phonons", phonons__qpoints=[[0, 0, 0]], **settings)["phonons"]
         born, dipoles = response["born_charges"][0][2][2], []

@@ -159,7 +159,9 @@ def solve(table, world=None, layout=None, tolerance=1e-13, **changes):
 
 
 def layouts():
-    return list(Layout.all_of(Comm.world().size))
+    """Of four ranks only those with two axes, since two and three cover the rest, unless PARDFT_TEST_LAYOUTS is set."""
+    found = list(Layout.all_of(Comm.world().size))
+    return [each for each in found if os.environ.get("PARDFT_TEST_LAYOUTS") or 4 not in (each.k, each.band, each.g)]
 
 
 def write_toml(path, table):

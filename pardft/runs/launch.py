@@ -53,57 +53,48 @@ def launch(
     timing.seconds.clear()  # of an earlier run in this process
     timing.seconds[timing.LOADING] = time.time() - start
     with log.never_silent():
-        return _launch(options, overrides, pseudo_dir, world, log, start)
-
-
-def _launch(
-    options: Options,
-    overrides: Sequence[str | tuple[str, object]],
-    pseudo_dir: Path | None,
-    world: Comm,
-    log: Log,
-    start: float,
-) -> int:
-    path, start_from, folder = world.decide(lambda: _with_files(options))
-    options, output = options._replace(input=path, start_from=start_from), OutputFolder(folder)
-    continued = output.checkpoint if options.restart else None
-    source = world.decide(lambda: read_input(path, overrides, pseudo_dir, continued))
-    heading = f"pardft {__version__}, {time.strftime('%Y-%m-%d %H:%M:%S')}, {path}"
-    task = task_named(source.task_name)
-    if isinstance(task, StructureTask):
+        path, start_from, folder = world.decide(lambda: _with_files(options))
+        options, output = options._replace(input=path, start_from=start_from), OutputFolder(folder)
+        continued = output.checkpoint if options.restart else None
+        source = world.decide(lambda: read_input(path, overrides, pseudo_dir, continued))
+        heading = f"pardft {__version__}, {time.strftime('%Y-%m-%d %H:%M:%S')}, {path}"
+        task = task_named(source.task_name)
+        if isinstance(task, StructureTask):
+            log(heading)
+            world.decide(lambda: task.run(source, None if options.dry_run else output, log))
+            return 0
+        plan, resume_from, seed_from, surveys = start_of(source, options, output, world)
+        forecast = world.decide(lambda: timing.timed("set-up")(task.forecast)(plan))
+        refuse_unless_it_fits(plan, forecast)
         log(heading)
-        world.decide(lambda: task.run(source, None if options.dry_run else output, log))
-        return 0
-    plan, resume_from, seed_from, surveys = start_of(source, options, output, world)
-    forecast = world.decide(lambda: timing.timed("set-up")(task.forecast)(plan))
-    refuse_unless_it_fits(plan, forecast)
-    log(heading)
-    if surveys:
-        plan.source.notes.append("the k-grid, the smearing and the bands are a metal's, unless a survey finds a gap")
-    report_plan(log, plan, forecast)
-    if options.dry_run:
-        return 0
-
-    output.make(world)
-    continuing, seed_moves = world.decide(
-        lambda: [_is_same_file(p, output.checkpoint) for p in (resume_from, seed_from)]
-    )
-    aside = None if continuing else world.decide(output.move_aside)
-    if aside:
-        advice = "" if seed_moves else "; --restart would have continued it"
-        log.note(f"the earlier run in {output.path} was moved to {aside}{advice}")
-        seed_from = aside / output.checkpoint.name if seed_moves else seed_from
-    log.save_to(output.log)
-    deadline = min(options.deadline, start + plan.source.directives.max_seconds)
-    stop = StopRequest(world, options.signals, output.stop_file, deadline)
-    job = Job(plan, task.progress, world, output, log, stop, start, resume_from, seed_from)
-    try:
         if surveys:
-            job.survey()
-        timing.timed("the task's analysis")(task.run)(job)
-    except Halt as halt:
-        return job.finish(halt)
-    except NotConverged as error:
-        log.warn(str(error))
-        return job.finish(Halt(False, "The warning above says why."))
-    return job.finish(None)
+            plan.source.notes.append(
+                "the k-grid, the smearing and the bands are a metal's, unless a survey finds a gap"
+            )
+        report_plan(log, plan, forecast)
+        if options.dry_run:
+            return 0
+
+        output.make(world)
+        continuing, seed_moves = world.decide(
+            lambda: [_is_same_file(p, output.checkpoint) for p in (resume_from, seed_from)]
+        )
+        aside = None if continuing else world.decide(output.move_aside)
+        if aside:
+            advice = "" if seed_moves else "; --restart would have continued it"
+            log.note(f"the earlier run in {output.path} was moved to {aside}{advice}")
+            seed_from = aside / output.checkpoint.name if seed_moves else seed_from
+        log.save_to(output.log)
+        deadline = min(options.deadline, start + plan.source.directives.max_seconds)
+        stop = StopRequest(world, options.signals, output.stop_file, deadline)
+        job = Job(plan, task.progress, world, output, log, stop, start, resume_from, seed_from)
+        try:
+            if surveys:
+                job.survey()
+            timing.timed("the task's analysis")(task.run)(job)
+        except Halt as halt:
+            return job.finish(halt)
+        except NotConverged as error:
+            log.warn(str(error))
+            return job.finish(Halt(False, "The warning above says why."))
+        return job.finish(None)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,6 +21,7 @@ _LEAST_SHARE = 1e-12  # of the density that a spin is given: derivatives diverge
 _ROUNDING = 1e-6  # of the density, by which an empty spin's may be below zero
 # Added to τ. In vacuum the derivative by τ grows without bound, and its noise would leave H without a lowest level.
 _KINETIC_FLOOR = 2e-8
+_RIPPLES = 2e-6  # the height of those that augmentation and partial cores leave in a vacuum
 _STEP = 1e-4  # relative, for differences of libxc's first derivatives
 
 
@@ -63,15 +64,34 @@ class Functional:
             results[1:3] *= variables[:2] > -_ROUNDING * variables[:2].sum(axis=0)
         return results[0], results[1:]
 
+    @cached_property
+    def noise_floor(self) -> float:
+        """The density below which gradients are to be faded out, or 0.
+
+        Where a ripple passes through zero, an exchange like Becke's has a well deep enough to bind electrons.
+        """
+        is_singular = self.rung == GGA and abs(self.evaluate(np.array([[1e-9], [1e-10]]))[1][0, 0]) > 1
+        return _RIPPLES * is_singular
+
+    def _with_faded_gradients(self, variables: Array, floor: float) -> tuple[Array, Array]:
+        """Each spin's gradient counts with a share from 0 to 1. Its own slope is left out: that would be a well too."""
+        spins = self._spins(len(variables))
+        x, (first, second) = np.clip(spins * variables[:spins] / self.noise_floor, 0, 1), np.triu_indices(spins)
+        shares = x * x * (3 - 2 * x)
+        variables[spins:] *= (factors := shares[first] * shares[second])
+        energy, slopes = self.evaluate(variables, floor)
+        slopes[spins:] *= factors
+        return energy, slopes
+
     def evaluate_signed(self, variables: Array, floor: float = DENSITY_FLOOR) -> tuple[Array, Array]:
         """The same with e(-n) = -e(n), as in pw.x, for the negative densities that a finite grid leaves here and there.
 
-        The densities in `variables` are overwritten.
+        `variables` are overwritten.
         """
         spins = self._spins(len(variables))
         signs = np.sign(variables[:spins].sum(axis=0))
         variables[:spins] *= signs
-        energy, slopes = self.evaluate(variables, floor)
+        energy, slopes = (self._with_faded_gradients if self.noise_floor else self.evaluate)(variables, floor)
         energy *= signs
         slopes[spins:] *= signs
         return energy, slopes

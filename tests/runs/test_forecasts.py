@@ -72,8 +72,8 @@ def test_a_dry_run_and_a_job_script_cover_the_whole_task(tmp_path):
         (
             {
                 "task": "optics",
-                "optics__grid": [60] * 3,
-                "optics__bands": 3000,
+                "optics__grid": [30] * 3,
+                "optics__bands": 9000,
                 "basis__cutoff": "99 Ha",
                 "occupations__bands": 99,
             },

@@ -70,7 +70,11 @@ TASKS = {
     "cohesive": (lambda q, v: {"cohesive": {"box": 5, "atoms": "spherical"}}, cohesive, 1e-3),
     "phonons": (lambda q, v: {"phonons": {"qpoints": q}}, phonons, 1.0),
     "phonons by displacements": (lambda q, v: {"phonons": {"qpoints": q, "method": "displacements"}}, phonons, 1.5),
-    "phonons on a grid": (lambda q, v: {"phonons": {"grid": [2, 2, 2]}, "bands": {"points": q}}, dispersion, 1.0),
+    "phonons on a grid": (
+        lambda q, v: {"phonons": {"grid": [2, 2, 2], "tolerance": 1e-7}, "bands": {"points": q}},
+        dispersion,
+        1.0,
+    ),
     "xrd": (lambda q, v: {}, lambda r: [r["xrd"][key] for key in ("angles", "intensities", "multiplicities")], 1e-6),
 }
 

@@ -5,6 +5,7 @@ from support import assert_one_message, need, pardft
 from pardft.errors import InputError
 from pardft.xc import libxc
 from pardft.xc.catalogue import BUILT_IN, functional
+from pardft.xc.gradients import gradient_products
 
 IN_LIBXC = {
     "lda": "lda_x+lda_c_pw", "lda-pz": "lda_x+lda_c_pz", "lda-vwn": "lda_x+lda_c_vwn", "lda-x": "lda_x",
@@ -84,3 +85,15 @@ def test_the_semilocal_parts_of_vdw_df_agree_with_libxc(name, exchange):
     variables = sample(2, True, 300)
     ours, theirs = (functional(each).evaluate(variables)[0] for each in (name, f"gga_x_{exchange}+lda_c_pw"))
     assert ours == pytest.approx(theirs, rel=2e-4)
+
+
+@pytest.mark.parametrize("spins", [1, 2])
+@pytest.mark.parametrize("name", ["blyp", "vdw-df3-opt1"])
+def test_ripples_in_a_vacuum_make_no_deep_wells(name, spins):
+    xc, random = functional(name), np.random.default_rng(4)
+    densities = random.choice([-1, 1], 500) * 10 ** random.uniform(-9, -5, (spins, 500))
+    ripples = np.vstack([densities, gradient_products(1e-5 * random.normal(size=(spins, 3, 500)))])
+    assert (
+        np.abs(xc.evaluate_signed(ripples.copy())[1][:spins]).max() < 0.1 < 1 < np.abs(xc.evaluate(ripples)[1][0]).max()
+    )
+    assert xc.evaluate_signed(100 * sample(spins, True))[0] == pytest.approx(xc.evaluate(100 * sample(spins, True))[0])

@@ -165,6 +165,7 @@ class ExchangeCorrelation(Term):
         total, cores = electrons.density + self.core, self.cores.displaced(waves)
         spins, uses_gradient = len(total.field.coefficients), self.functional.uses_gradient
         variables, gradients = _variables(total.field, uses_gradient)
+        variables[:spins] *= variables[:spins].sum(axis=0) > self.functional.noise_floor
         _, slopes = self.functional.evaluate(variables)
         curvature = cores.curvature(self._evaluate(total)[1].field)
         kernel = [self.functional.response(variables, unit[:, None] + 0 * variables) for unit in np.eye(len(variables))]
