@@ -63,11 +63,11 @@ def gated_bilayer():
 
 
 def cost():
-    """Whole runs in turn, and the best of three for each."""
+    """Whole runs in turn, and the best of seven for each."""
     text, walls = text_of(SHARED / "cases" / "forces" / "graphite-rvv10.pwi"), {}
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "in").write_text(text)
-        for xc in ["pbe", "vdw-df2", "vdw-df-cx", "rvv10"] * 3:
+        for xc in ["pbe", "vdw-df2", "vdw-df-cx", "rvv10"] * 7:
             walls[xc] = min(walls.get(xc, np.inf), run_pardft(2, Path(folder, "in"), f"--set=xc={xc}")[2])
     for xc in list(walls)[1:]:
         yield f"Graphite: {walls[xc]:.2f} s with {xc} over PBE's {walls['pbe']:.2f} s", walls[xc] / walls["pbe"], 1.5

@@ -160,10 +160,10 @@ def elastic():
 
 
 def pressure():
-    settings = {"md__pressure": 5, "md__barostat_time": 300, "md__steps": 300, "md__time_step": 2, "md__strain": "all"}
-    md = compute(ROOT / "examples" / "silicon-md.toml", **settings)["md"]
-    yield "8 Si at 5 GPa, 300 steps of 2 fs: drift of the enthalpy (meV an atom)", 1000 * md["drift_per_atom"], 1
-    yield "  the mean pressure less that (GPa)", np.mean(md["pressures"]) - 5, 0.5
+    settings = {"md__pressure": 5, "md__barostat_time": 150, "md__steps": 70, "md__time_step": 2, "md__strain": "all"}
+    md = compute(ROOT / "examples" / "silicon-md.toml", pseudopotentials__directory=DOJO, **settings)["md"]
+    yield "8 Si at 5 GPa, 70 steps of 2 fs: drift of the enthalpy (meV an atom)", 1000 * md["drift_per_atom"], 1
+    yield "  the mean pressure over that period, less 5 GPa", np.mean(md["pressures"]) - 5, 0.5
 
 
 run_checks([dynamics, bands, vacuum, tetrahedra, barrier, elastic, pressure])

@@ -97,9 +97,9 @@ def test_ase_s_densities_of_states_and_band_structures(on, common_path):
     points, at_gamma = calc.get_bz_k_points(), calc.get_eigenvalues(0)
     assert points == pytest.approx(np.indices((3,) * 3).reshape(3, -1).T / 3 - 1 / 3)
     assert np.bincount(calc.get_bz_to_ibz_map()) / 27 == pytest.approx(calc.get_k_point_weights())
-    for width in (0.1, 0):  # Gaussians and tetrahedra
-        dos = DOS(calc, width, window=(-14, 0.3), npts=600)
-        assert np.trapezoid(dos.get_dos(), dos.get_energies()) == pytest.approx(8, abs=0.25)
+    for width, share in ((0.05, 1), (0, 26 / 27)):  # ASE's tetrahedra leave out those in which a band is flat
+        dos = DOS(calc, width, window=(-14, 0), npts=20000)
+        assert np.trapezoid(dos.get_dos(), dos.get_energies()) == pytest.approx(8 * share, abs=0.05)
     assert calc.get_pseudo_density().mean() * atoms.get_volume() == pytest.approx(8)
     assert atoms.get_charges() == pytest.approx([0, 0], abs=0.1)
 
@@ -107,7 +107,7 @@ def test_ase_s_densities_of_states_and_band_structures(on, common_path):
     assert bands.energies[0, 0, :4] == pytest.approx(at_gamma[:4], abs=2e-3)
     assert bands.energies[0, -1, 0] == pytest.approx(bands.energies[0, -1, 1], abs=2e-3)
     assert calc.band_structure().get_labels()[2] == ["G", "X"]
-    assert Comm.world().decide(log.read_text).count("Free energy") == 1
+    assert calc.get_number_of_iterations() < 3 and "Free energy" in Comm.world().decide(log.read_text)
 
 
 def test_a_copy_keeps_the_results_and_goes_its_own_way():

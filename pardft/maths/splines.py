@@ -1,5 +1,6 @@
 """Natural cubic splines, in the form that is linear in the values: for interpolating many functions at once."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,16 +17,26 @@ class Places(NamedTuple):
 
 
 class Splines:
-    """`tabulate` (2 knots, knots) makes such a table from the values at the knots."""
-
     def __init__(self, knots: Array) -> None:
-        self.knots, steps = knots, np.diff(knots)
-        inner, one = np.arange(1, len(knots) - 1), np.eye(len(knots))
-        continuity = one.copy()
-        continuity[inner, inner - 1], continuity[inner, inner + 1] = steps[:-1] / 6, steps[1:] / 6
-        continuity[inner, inner] = (steps[:-1] + steps[1:]) / 3
-        kinks = np.pad(np.diff(np.diff(one, axis=0) / steps[:, None], axis=0), [(1, 1), (0, 0)])
-        self.tabulate = np.vstack([one, np.linalg.solve(continuity, kinks)])
+        self.knots = knots
+
+    def table(self, values: Array) -> Array:
+        """(2 knots, ...) from the values (knots, ...): those, and the curvatures with which the slope is continuous."""
+        steps, rows = np.diff(self.knots), values.reshape(len(values), -1)
+        diagonal, curvatures = (steps[:-1] + steps[1:]) / 3, np.zeros_like(rows)
+        curvatures[1:-1] = np.diff(np.diff(rows, axis=0) / steps[:, None], axis=0)
+        for i in range(1, len(diagonal)):  # Thomas's elimination
+            factor = steps[i] / 6 / diagonal[i - 1]
+            diagonal[i] -= factor * steps[i] / 6
+            curvatures[i + 1] -= factor * curvatures[i]
+        for i in range(len(diagonal), 0, -1):
+            curvatures[i] = (curvatures[i] - steps[i] / 6 * curvatures[i + 1]) / diagonal[i - 1]
+        return np.concatenate([values, curvatures.reshape(values.shape)])
+
+    @cached_property
+    def _tabulate(self) -> Array:
+        """The same as a matrix."""
+        return self.table(np.eye(len(self.knots)))
 
     def locate(self, points: Array) -> Places:
         """Beyond its ends a spline is constant."""
@@ -40,11 +51,11 @@ class Splines:
 
     def cardinal(self, places: Places) -> Array:
         """(knots, points): the spline that is 1 at one knot and 0 at the others, for each knot."""
-        spread = np.zeros((len(self.tabulate), places.rows.shape[1]))
+        spread = np.zeros((len(self._tabulate), places.rows.shape[1]))
         np.put_along_axis(spread, places.rows, places.weights, axis=0)
-        return self.tabulate.T @ spread
+        return self._tabulate.T @ spread
 
     def through(self, values: Array, places: Places) -> tuple[Array, Array]:
         """The value and the slope at each point of its own spline, which has the `values` (knots, points)."""
-        near = np.take_along_axis(self.tabulate @ values, places.rows, axis=0)
+        near = np.take_along_axis(self._tabulate @ values, places.rows, axis=0)
         return np.einsum("rn,rn->n", near, places.weights), np.einsum("rn,rn->n", near, places.slopes)

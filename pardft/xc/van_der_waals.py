@@ -7,7 +7,6 @@ energies can be compared. `docs/functionals.md` says how much they matter.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from math import pi
 from typing import ClassVar
 
@@ -17,6 +16,7 @@ from pardft.arrays import Array
 from pardft.maths.autodiff import Value, exp, sqrt, where_below
 from pardft.maths.radial import reduced_bessel
 from pardft.maths.splines import Splines
+from pardft.parallel.comm import Comm
 from pardft.xc.gas import FERMI, Gas
 from pardft.xc.lda import perdew_wang_per_electron
 
@@ -56,8 +56,8 @@ class Kernel(ABC):
         """Within the mesh."""
 
     @abstractmethod
-    def at(self, distances: Array) -> Array:
-        """φ (distances, q, q') on the mesh."""
+    def at(self, distances: Array, comm: Comm) -> Array:
+        """φ (distances, q, q') on the mesh. Collective, with each rank's own distances."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class VdwDf(Kernel):
         of_correlation = -4 * pi / 3 * perdew_wang_per_electron(gas, more_digits=False)
         return _saturated(gas.spin_scaled(of_exchange) / gas.n + of_correlation, self.q_mesh[-1])
 
-    def universal(self, d: Array) -> Array:
+    def universal(self, d: Array, comm: Comm) -> Array:
         """φ (d, d') of the scaled distances q r and q' r: their equation 14.
 
         Its W(a, b) is 2/3 of j₀(a) j₀(b) - j₂(a) j₂(b).
@@ -93,21 +93,21 @@ class VdwDf(Kernel):
         nu = a**2 / (2 * self.switch((a / d[:, None]) ** 2))
         alike = 1 / (nu[:, :, None] + nu[:, None])
         table = np.zeros((len(d), len(d)))
-        for i, j in zip(*np.triu_indices(len(d)), strict=True):
+        for i, j in np.transpose(np.triu_indices(len(d)))[comm.rank :: comm.size]:
             mixed = 1 / (nu[i][:, None] + nu[j])
             twice_t = (alike[i] + alike[j]) * (np.outer(mixed.diagonal(), mixed.diagonal()) + mixed * mixed.T)
             table[i, j] = table[j, i] = twice_t.ravel() @ angular
-        return table
+        return comm.sum(table)
 
-    def at(self, distances: Array) -> Array:
+    def at(self, distances: Array, comm: Comm) -> Array:
         def decay(one: Array, other: Array) -> Array:
             """What φ is multiplied by, so that a spline keeps its tail's relative accuracy."""
             return (9 + one**2) * (9 + other**2) * (9 + one**2 + other**2)
 
         logarithms = Splines(1.3 + 2.2 * np.sinh(np.linspace(-2.3, 1.55, 56)))  # densest where φ has its minimum
         knots, d = np.exp(logarithms.knots), np.outer(distances, self.q_mesh)
-        table = self.universal(knots) * decay(knots[:, None], knots)
-        shares = logarithms.cardinal(logarithms.locate(np.log(d).ravel())).T.reshape(*d.shape, -1)
+        table = self.universal(knots, comm) * decay(knots[:, None], knots)
+        shares = logarithms.cardinal(logarithms.locate(np.log(d).ravel())).T.reshape(*d.shape, len(knots))
         return shares @ table @ shares.mT / decay(d[:, :, None], d[:, None])
 
 
@@ -152,16 +152,20 @@ class Rvv10(Kernel):
         omega = sqrt(self.c * (gas.sigma / gas.n**2) ** 2 + 4 * pi / 3 * gas.n)
         return _saturated(omega / self._kappa(gas), self.q_mesh[-1])
 
-    def at(self, distances: Array) -> Array:
+    def at(self, distances: Array, comm: Comm) -> Array:
         g = 1 + np.outer(distances**2, self.q_mesh)
         return -1.5 / (g[:, :, None] * g[:, None] * (g[:, :, None] + g[:, None]))
 
 
-@cache
-def fourier_table(kernel: Kernel) -> tuple[Splines, Array]:
-    """The splines in the length of the wave vector, and their table (rows, q, q') for the transform of φ."""
-    r, step = _DISTANCES[1:], _DISTANCES[1]
-    wave_numbers = Splines(np.linspace(0, pi / step, len(r) // 2 + 1))
-    weights = 4 * pi * step * r**2 * np.where(r < r[-1], 1, 0.5)
-    transform = np.sinc(np.outer(wave_numbers.knots, r) / pi) * weights
-    return wave_numbers, np.tensordot(wave_numbers.tabulate, np.tensordot(transform, kernel.at(r), 1), 1)
+_TABLES: dict[Kernel, tuple[Splines, Array]] = {}
+
+
+def fourier_table(kernel: Kernel, comm: Comm) -> tuple[Splines, Array]:
+    """The splines in the length of the wave vector, and their table (rows, q, q') for φ's transform. Collective."""
+    if comm.max(int(kernel not in _TABLES)):
+        r, step = _DISTANCES[1 + comm.rank :: comm.size], _DISTANCES[1]
+        wave_numbers = Splines(np.linspace(0, pi / step, len(_DISTANCES) // 2 + 1))
+        weights = 4 * pi * step * r**2 * np.where(r < _DISTANCES[-1], 1, 0.5)
+        transform = np.sinc(np.outer(wave_numbers.knots, r) / pi) * weights
+        _TABLES[kernel] = wave_numbers, wave_numbers.table(comm.sum(np.tensordot(transform, kernel.at(r, comm), 1)))
+    return _TABLES[kernel]

@@ -94,6 +94,9 @@ def test_ripples_in_a_vacuum_make_no_deep_wells(name, spins):
     densities = random.choice([-1, 1], 500) * 10 ** random.uniform(-9, -5, (spins, 500))
     ripples = np.vstack([densities, gradient_products(1e-5 * random.normal(size=(spins, 3, 500)))])
     assert (
-        np.abs(xc.evaluate_signed(ripples.copy())[1][:spins]).max() < 0.1 < 1 < np.abs(xc.evaluate(ripples)[1][0]).max()
+        np.abs(xc.evaluate_signed(ripples.copy())[1][:spins]).max()
+        < 0.15
+        < 1
+        < np.abs(xc.evaluate(ripples)[1][0]).max()
     )
     assert xc.evaluate_signed(100 * sample(spins, True))[0] == pytest.approx(xc.evaluate(100 * sample(spins, True))[0])

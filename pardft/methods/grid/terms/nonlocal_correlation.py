@@ -46,7 +46,7 @@ class NonlocalCorrelation(ExchangeCorrelation):
         self.weight, self.q = _semilocal_functions(self.kernel)
         super().__init__(system, self.q)
         self.splines = Splines(self.kernel.q_mesh)
-        wave_numbers, self.table = fourier_table(self.kernel)
+        wave_numbers, self.table = fourier_table(self.kernel, self.grid.comm)
         self.order = np.argsort(self.grid.norms)
         self.places = wave_numbers.locate(self.grid.norms[self.order])
         self._kernel_stress: Array | None = None  # which an evaluation fills in if it is not None
