@@ -82,7 +82,7 @@ def test_a_dry_run_and_a_job_script_cover_the_whole_task(tmp_path):
         ({"task": "bands", "bands__count": 500}, "500 bands need more"),
         ({"task": "dos", "dos__bands": 2}, "cannot hold the electrons"),
         ({"task": "dos", "dos__step": 1e-6}, "use a larger step"),
-        ({"task": "converge", "converge__cutoffs": [100, 1e7]}, "GB of memory"),
+        ({"task": "converge", "converge__cutoffs": [100, 1e7], "converge__grids": [[1] * 3, [2] * 3]}, "GB of memory"),
         ({"task": "converge", "converge__cutoffs": [0.1, 100]}, "plane waves"),
         ({"task": "cohesive", "cohesive__box": 2000}, "GB of memory"),
         ({"task": "phonons", "phonons__grid": [12] * 3, "phonons__method": "displacements"}, "GB of memory"),

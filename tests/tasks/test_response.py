@@ -75,7 +75,7 @@ def test_the_core_correction(shared, tmp_path):
 @pytest.mark.parametrize("name", ["insulator", "free moment"])
 def test_a_response_is_cut_off_and_goes_on_with_the_answer_of_no_symmetry(name, layout, common_path):
     world, table = Comm.world(), SYSTEMS[name][0] | {"task": "phonons", "phonons": {"qpoints": [GAMMA, [0, 0, 0.3]]}}
-    plain = task(common_path / "plain", table, world, symmetry__enabled=False)["phonons"]
+    plain = world.decide(lambda: task(common_path / "plain", table, symmetry__enabled=False))["phonons"]
     cut_off(
         common_path,
         table,
