@@ -281,6 +281,13 @@ def test_the_answer_of_pw_x(name, shared):
     assert np.allclose(run.stress * 183.631536, reference["stress"], atol=1e-4)
 
 
+def test_a_layer_in_a_sawtooth_whose_vacuum_has_negative_ripples_from_the_partial_cores(shared):
+    path = shared / "cases" / "forces" / "water-layer-field.pwi"
+    run, reference = converge(Case(read_input(path, [], None)), 1e-9), json.loads(path.with_suffix(".json").read_text())
+    assert run.energy * 27.211386246 == pytest.approx(reference["free_energy"], abs=3e-3)
+    assert np.allclose(run.forces * 51.422067, reference["forces"], atol=5e-3)
+
+
 def test_the_keywords_of_other_calculations_are_translated_with_their_units():
     def settings(calculation, control="", rest="", system=""):
         text = (
