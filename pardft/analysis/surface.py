@@ -58,7 +58,7 @@ def surface_of(model: Model, found: Observables, fermi_level: float, axis: int) 
     if not is_neutral_slab(model, axis):
         return Surface(profile)
     if found.dipole is not None:  # far from a sheet of dipoles
-        normal = structure.reciprocal[axis] / np.linalg.norm(structure.reciprocal[axis])
+        normal = structure.normal(axis)
         levels = np.array([1, -1]) * 2 * np.pi * (found.dipole @ normal) * height / structure.volume
         for part in model.field:  # in a periodic cell, the step lies about the potential in the middle of the fall
             if part.peak is not None:

@@ -50,6 +50,10 @@ class Structure:
         """The distances between opposite faces of the cell."""
         return 2 * np.pi / np.linalg.norm(self.reciprocal, axis=1)
 
+    def normal(self, axis: int) -> Array:
+        """The unit vector across the two faces that this lattice vector joins."""
+        return self.reciprocal[axis] / np.linalg.norm(self.reciprocal[axis])
+
     @property
     def is_open(self) -> Array:
         return ~np.array(self.periodic)

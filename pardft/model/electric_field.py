@@ -21,12 +21,9 @@ class Sawtooth(NamedTuple):
     peak: float | None = None  # the fractional coordinate at which it starts to; None along an open vector
     corrects_dipole: bool = False  # whether the field of the slab's own periodic copies is taken off
 
-    def normal(self, structure: Structure) -> Array:
-        return structure.reciprocal[self.axis] / np.linalg.norm(structure.reciprocal[self.axis])
-
 
 def field_vector(field: tuple[Sawtooth, ...], structure: Structure) -> Array:
-    return sum((part.strength * part.normal(structure) for part in field), np.zeros(3))
+    return sum((part.strength * structure.normal(part.axis) for part in field), np.zeros(3))
 
 
 def keeps_field(field: tuple[Sawtooth, ...], structure: Structure, operation: Operation) -> bool:

@@ -186,9 +186,11 @@ class Descent:
 
     def _constrained(self, structure: Structure) -> Structure:
         """Over many steps, an optimiser can amplify rounding errors along fixed directions."""
+        if not self.freedom.fixes_atoms:
+            return structure
         moves = self.freedom.project((structure.fractional - self.start.fractional) @ self.start.cell)
         positions = (self.start.positions + moves) @ np.linalg.solve(self.start.cell, structure.cell)
-        return replace(structure, positions=positions) if self.freedom.fixes_atoms else structure
+        return replace(structure, positions=positions)
 
     def _step(self, atoms: Atoms) -> Table:
         """What the optimiser is to see: the enthalpy, the forces along which atoms may move, and the stress."""

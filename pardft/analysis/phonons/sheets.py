@@ -21,8 +21,8 @@ class PolarSheet(NamedTuple):
 
     def constants(self, structure: Structure, points: Array) -> Array:
         """C (points, 3N, 3N), for displacements u exp(iq·r), and up to what is the same at every q."""
-        (axis,), inside = np.flatnonzero(structure.is_open), structure.along_periodic
-        normal = structure.reciprocal[axis] / np.linalg.norm(structure.reciprocal[axis])
+        (axis,), inside = np.flatnonzero(structure.is_open).tolist(), structure.along_periodic
+        normal = structure.normal(axis)
         area = structure.volume / structure.heights[axis]
         alpha = self.polarizability / area
         # It must exceed the thickness, 4π α across the sheet, or the screening there would have a pole.

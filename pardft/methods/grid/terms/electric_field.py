@@ -34,7 +34,7 @@ class _Ramp:
         is_falling = np.abs(offsets) < fall / 2
         heights = offsets - np.clip(offsets / fall, -0.5, 0.5)
         self.of_ions = model.ionic_charges @ heights
-        self.gradients = np.outer(model.ionic_charges * (1 - is_falling / fall), part.normal(structure))
+        self.gradients = np.outer(model.ionic_charges * (1 - is_falling / fall), structure.normal(axis))
         # The energy of an ion depends on where it is, and must not jump when the vacuum follows it.
         self._of_the_whole = model.charge * (self.turn + 0.5) if part.peak is None else 0.0
 
@@ -97,7 +97,7 @@ class ElectricField(Term):
     def dipole(self, density: Field) -> Array:
         """Across a slab in a periodic cell. Collective."""
         (ramp,), structure = self.ramps, self.grid.structure
-        return ramp.moment(density) * structure.heights[ramp.part.axis] * ramp.part.normal(structure)
+        return ramp.moment(density) * structure.heights[ramp.part.axis] * structure.normal(ramp.part.axis)
 
     def strays(self, density: Field) -> float:
         """The electrons where the potential falls back, which feel another field. Collective."""

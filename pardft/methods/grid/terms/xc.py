@@ -85,12 +85,8 @@ class ExchangeCorrelation(Term):
         return bool(model.functional.parts or model.functional.from_libxc)
 
     def __init__(self, system: System, functional: Functional | None = None) -> None:
-        self.grid, self.smooth, self.functional = (
-            system.grid,
-            system.space.smooth,
-            functional or system.model.functional,
-        )
-        self._space = system.space
+        self.grid, self.smooth, self._space = system.grid, system.space.smooth, system.space
+        self.functional = functional or system.model.functional
         with_core = {label: f for label, f in system.species.items() if f.pseudo.core_density is not None}
         self.cores = Superposition(self.grid, {label: Spherical.of(f.core) for label, f in with_core.items()})
         self.core = Density(self.cores.field())
