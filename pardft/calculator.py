@@ -138,14 +138,15 @@ class Pardft(Calculator, GetOutputsMixin):
         source, merged = Source("Pardft", {}), self.parameters | settings
         for key, value in _keys_among(merged):
             source.set(key, value)
-        if source.settings().task != GROUND_STATE:
+        keys = source.settings()
+        if keys.task != GROUND_STATE:
             raise InputError("Pardft computes ground states, so it has no task; use ASE's tools, or pardft.run")
-        if source.settings().structure.standardize != "none":
+        if keys.structure.standardize != "none":
             raise InputError(
                 "Pardft takes the atoms as they are, so it has no structure.standardize; see ase.spacegroup"
             )
-        if source.settings().basis.kind != PLANE_WAVES:
-            raise InputError(f"Pardft: basis.kind = {source.settings().basis.kind} is not supported; use pardft.run")
+        if keys.basis.kind != PLANE_WAVES:
+            raise InputError(f"Pardft: basis.kind = {keys.basis.kind} is not supported; use pardft.run")
         if merged.get("kpts") is not None and source.has("kpoints"):
             raise InputError("Pardft: kpts and kpoints say the same thing; give one")
         changed = super().set(**settings)
@@ -174,6 +175,7 @@ class Pardft(Calculator, GetOutputsMixin):
         if (kpts := self.parameters.get("kpts")) is not None:
             for key, value in kpts_as_keys(kpts, atoms).items():
                 source.set(key, value, "Pardft, kpts")
+        source.warn_of_idle(["evaluate", "output"], "in a calculator; use pardft.run")
         fill_in(source, described, "the atoms")
         return complete(source, Path())
 

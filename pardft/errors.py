@@ -1,6 +1,6 @@
 """Faults that are reported to the user as one message, with the exit code of each."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 
 NOT_CONVERGED = 3
@@ -29,6 +29,17 @@ class Stopped(PardftError):
     """The calculation was stopped on request, and left a checkpoint."""
 
     exit_code = STOPPED
+
+
+def first_obstacle(obstacles: Mapping[str, object]) -> str | None:
+    """The first name whose value is true."""
+    return next(filter(obstacles.get, obstacles), None)
+
+
+def refuse(subject: str, obstacles: Mapping[str, object], *others: str | None) -> None:
+    """Raise if any of the `obstacles` is present, or any of the `others` is named. A name may end with the remedy."""
+    if obstacle := first_obstacle(obstacles) or next(filter(None, others), None):
+        raise InputError(f"{subject} is not supported with {obstacle}")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -36,7 +36,7 @@ TASKS = {
     "wannier": "pardft.tasks.wannier.task:WANNIER",
     "electron-phonon": "pardft.tasks.transport.electron_phonon:ELECTRON_PHONON",
     "transport": "pardft.tasks.transport.task:TRANSPORT",
-    "heat": "pardft.tasks.transport.heat:HEAT",
+    "heat": "pardft.tasks.heat.task:HEAT",
     "xrd": "pardft.tasks.xrd:XRD",
 }
 

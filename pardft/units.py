@@ -12,6 +12,7 @@ VOLT_PER_ANGSTROM = EV / ANGSTROM
 COULOMB_PER_SQUARE_METRE = 1 / 57.21476623
 NEWTON_PER_METRE = 10 * GPA * ANGSTROM
 DEBYE = 0.3934302697
+LIGHT_SPEED = 137.0359895  # CODATA 1986, as in NIST's atomic reference data
 METRE = 1e10 * ANGSTROM
 SIEMENS = 1 / 2.434134807e-4
 # Temperatures are energies, so that Boltzmann's constant is 1.

@@ -38,11 +38,9 @@ def exchange_discontinuity(solution: Solution) -> float:
 
     Städele, Majewski, Vogl and Görling, Phys. Rev. Lett. 79, 2089 (1997).
     """
-    term, space, spectrum = (
-        solution.problem.find(LocalOrbitalPotential),
-        solution.problem.space,
-        Spectrum(solution, 1e-7),
-    )
+    term = solution.problem.find(LocalOrbitalPotential)
+    space = solution.problem.space
+    spectrum = Spectrum(solution, 1e-7)
     assert term is not None
     counts, edges, levels = solution.filling.filled_counts, {}, {}
     for channel, block in solution.orbitals.items():

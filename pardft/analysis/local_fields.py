@@ -135,10 +135,8 @@ def with_local_fields(
         for place in range(world.rank, len(responses), world.size):
             dielectric[first + place] = _screened(responses[place], interaction)
     dielectric, plasma = world.sum(dielectric), transitions.plasma_tensor()
-    static, dielectric = (
-        dielectric[-1],
-        dielectric[:-1] - plasma / (energies * (energies + 1j * drude_damping))[:, None, None],
-    )
+    static = dielectric[-1]
+    dielectric = dielectric[:-1] - plasma / (energies * (energies + 1j * drude_damping))[:, None, None]
     loss = -(1 / np.einsum("eaa->ae", dielectric)).imag
     return LocalFields(
         kernel, cutoff, width, energies, dielectric.real, dielectric.imag, loss, None if plasma.any() else static.real

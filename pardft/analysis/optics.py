@@ -16,11 +16,11 @@ from pardft.methods.grid.solution import Solution
 from pardft.model.smearing import gaussian_step
 from pardft.scf.occupations import fermi_level
 from pardft.storage.records import Result
-from pardft.units import ANGSTROM, EV
+from pardft.units import ANGSTROM, EV, LIGHT_SPEED
 
 COMPONENTS = np.triu_indices(3)  # of a symmetric tensor
 VALUES_AT_ONCE = 10**6  # which bounds their memory
-_LIGHT_SPEED = 137.035999
+
 DEGENERATE = 1e-4  # hartree; closer levels are one, and what joins them is part of the Drude term
 _BEYOND_THE_PLOT = 2 * EV  # from there on, the shape of a transition no longer shows below the largest energy
 
@@ -140,7 +140,7 @@ class Transitions:
             refractive_index=index.real,
             extinction=index.imag,
             reflectance=np.abs((index - 1) / (index + 1)) ** 2,
-            absorption=2 * energies * index.imag / _LIGHT_SPEED,
+            absorption=2 * energies * index.imag / LIGHT_SPEED,
         )
         if plasma.any():
             optics.plasma_frequencies = np.sqrt(np.abs(np.diagonal(plasma)))

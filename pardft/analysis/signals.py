@@ -32,10 +32,8 @@ def admittance_of_dipoles(dipoles: Array, step: float, width: float, frequencies
     Its real part is π/2 times the dipole strength, in Gaussian lines of this `width`.
     """
     times = (np.arange(len(dipoles) - 1) + 0.5) * step
-    # A difference is the mean slope over a step.
-    return _transform(times, np.diff(dipoles) * _damping(times, width), frequencies) / np.sinc(
-        frequencies * step / (2 * np.pi)
-    )
+    of_the_step = np.sinc(frequencies * step / (2 * np.pi))  # a difference is the mean slope over a step
+    return _transform(times, np.diff(dipoles) * _damping(times, width), frequencies) / of_the_step
 
 
 def static_limit(dipoles: Array, step: float) -> float:

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.special import eval_legendre
 
 from pardft.arrays import Array
+from pardft.maths.pauli import PAULI, XYZ
 
-_PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+_PAULI = PAULI[1:][XYZ]
 
 
 def orders(first: int, second: int) -> range:

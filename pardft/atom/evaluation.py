@@ -6,10 +6,10 @@ import numpy as np
 
 from pardft.atom.exchange import exact_exchange, self_interaction
 from pardft.atom.potentials import radial_xc
-from pardft.atom.radial import LIGHT_SPEED
 from pardft.atom.scf import Atom
 from pardft.atom.second_order import SecondOrder, interpolated, second_order
 from pardft.errors import InputError
+from pardft.units import LIGHT_SPEED
 from pardft.xc.catalogue import for_an_atom, functional
 from pardft.xc.colle_salvetti import colle_salvetti
 from pardft.xc.functional import Functional, with_relativistic_exchange

@@ -14,7 +14,7 @@ from pardft.atom.angular import of_spinors, orders, three_j
 from pardft.atom.mesh import Mesh
 from pardft.atom.orbitals import Orbital
 from pardft.atom.potentials import radial_xc
-from pardft.atom.radial import LIGHT_SPEED
+from pardft.units import LIGHT_SPEED
 from pardft.xc.functional import Functional
 
 _ABSENT = 1e-12  # of an angular factor
@@ -36,9 +36,8 @@ def _fields(mesh: Mesh, a: Orbital, b: Orbital, transverse: bool) -> tuple[Array
     """The potentials of a pair's charge and of its two currents; retarded, if the interaction is `transverse`."""
     charge, of_currents = a.times(b.values), np.zeros((2, len(mesh.r)))
     if not a.kappa:
-        return np.sum(
-            [three_j(a.l, b.l, l) ** 2 * mesh.coulomb(charge, l) for l in orders(a.l, b.l)], axis=0
-        ), of_currents
+        multipoles = [three_j(a.l, b.l, l) ** 2 * mesh.coulomb(charge, l) for l in orders(a.l, b.l)]
+        return np.sum(multipoles, axis=0), of_currents
     of_the_charge, wave_number = 0 * charge, transverse * abs(a.energy - b.energy) / LIGHT_SPEED
     for l, (factor, factors) in enumerate(zip(*of_spinors(a.kappa, b.kappa), strict=True)):
         has_currents = transverse and np.abs(factors).max() > _ABSENT

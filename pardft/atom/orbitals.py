@@ -7,7 +7,7 @@ from scipy.linalg import solve_banded
 
 from pardft.arrays import Array
 from pardft.atom.mesh import Mesh
-from pardft.atom.radial import LIGHT_SPEED
+from pardft.units import LIGHT_SPEED
 
 
 class Orbital(NamedTuple):

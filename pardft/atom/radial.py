@@ -18,8 +18,8 @@ from scipy.linalg.lapack import dtbtrs
 from pardft.arrays import Array
 from pardft.atom.mesh import Mesh
 from pardft.errors import PardftError
+from pardft.units import LIGHT_SPEED
 
-LIGHT_SPEED = 137.0359895  # the value of NIST's atomic reference data
 _DECAY = 32.0  # a bound state is followed until it has fallen by exp(-32)
 
 

@@ -12,9 +12,9 @@ from pardft.atom.local import kli, optimized
 from pardft.atom.mesh import Mesh
 from pardft.atom.orbitals import Orbital
 from pardft.atom.potentials import PotentialMixer, radial_xc
-from pardft.atom.radial import LIGHT_SPEED, RadialEquation, Wave
+from pardft.atom.radial import RadialEquation, Wave
 from pardft.errors import InputError, NotConverged
-from pardft.units import ANGSTROM
+from pardft.units import ANGSTROM, LIGHT_SPEED
 from pardft.xc.catalogue import functional, parent_of
 from pardft.xc.functional import Functional, with_relativistic_exchange
 
@@ -153,10 +153,8 @@ def solve_atom(
     if mass and xc.uses_gradient:  # further in the density is flat, and its gradient is rounding
         mesh = mesh or Mesh.logarithmic(1e-6 / number, 80.0, 0.005)
     if xc.local:  # whose noise is higher, and whose pairs make a fine mesh dear
-        mesh, tolerance = (
-            mesh or Mesh.logarithmic(1e-8 / number, 80.0, 0.005 * (1 + (relativity == "dirac"))),
-            max(tolerance, 2e-11 * number**2),
-        )
+        mesh = mesh or Mesh.logarithmic(1e-8 / number, 80.0, 0.005 * (1 + (relativity == "dirac")))
+        tolerance = max(tolerance, 2e-11 * number**2)
     mesh, levels, spins = mesh or fine_mesh(number), _levels(configuration, relativity, spin), 1 + spin
     nucleus, mixer = _nucleus(mesh, number, mass), PotentialMixer()
     screening = np.tile(_first_screening(mesh, number, sum(level.electrons for level in levels)), (spins, 1))

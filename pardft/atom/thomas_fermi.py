@@ -73,10 +73,8 @@ def _without_gradients(number: int, electrons: float, has_exchange: bool) -> Sta
 
 def _with_gradients(number: int, electrons: float, has_exchange: bool, weight: float) -> Statistical:
     """By Newton's method for f = √(4π r n), u = √r V_Hartree and μ, in x = ln r."""
-    mesh, first = (
-        Mesh.logarithmic(1e-9 / number, 60.0, _STEP),
-        _without_gradients(number, min(electrons, number), False),
-    )
+    mesh = Mesh.logarithmic(1e-9 / number, 60.0, _STEP)
+    first = _without_gradients(number, min(electrons, number), False)
     r, size = mesh.r, len(mesh.r)
     stencil = np.array([1 / 90, -3 / 20, 3 / 2, -49 / 18, 3 / 2, -3 / 20, 1 / 90]) / _STEP**2
     laplacian = sparse.diags_array(stencil, offsets=range(-3, 4), shape=(size, size)) - sparse.eye_array(size) / 4

@@ -3,10 +3,13 @@
 import argparse
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from pardft import __version__
 from pardft.errors import InputError
+
+if TYPE_CHECKING:
+    from pardft.input.values import Kind
 
 COMMANDS = ("run", "atom", "gas", "pseudo", "plot", "info", "jobscript")
 
@@ -19,6 +22,14 @@ class _Parser(argparse.ArgumentParser):
 def command_of(words: list[str]) -> str:
     """The word `run` may be left out."""
     return words[0] if words and words[0] in (*COMMANDS, "-h", "--help", "--version") else "run"
+
+
+def converted(option: str, kind: "Kind", text: object) -> Any:
+    """The value of an option that is written as a key's would be."""
+    try:
+        return kind.convert(text)
+    except ValueError as error:
+        raise InputError(f"{option}: {error}") from None
 
 
 def _count(text: str) -> int:
@@ -92,7 +103,7 @@ def _add_atom_commands(commands: Any) -> None:
     )
     add("--core-radius", type=_number(0, 5), metavar="BOHR", help="of the partial core correction; 0 for none")
     add("--cutoff", metavar="ENERGY", help="for oncv and paw: the cutoff to optimise for, such as 30Ha")
-    add("--decay", type=_number(1.1, 20), default=3.5, help="the α of the evanescent core (default: 3.5)")
+    add("--decay", type=_number(1.1, 20), help="the α of the evanescent core (default: 3.5)")
     add("--test", action="append", default=[], metavar="SHELLS", help="a valence configuration to test; repeatable")
 
 

@@ -162,9 +162,8 @@ def _compute(arguments: Namespace) -> None:
         facts["ionization_potential"] = ion - atom.energy
     if arguments.affinity:
         facts["electron_affinity"], bound = _affinity(solve, shells, atom)
-        facts["warnings"] += [f"only {bound:g} of another electron is bound, so the affinity is extrapolated"] * (
-            bound < 1
-        )
+        if bound < 1:
+            facts["warnings"] += [f"only {bound:g} of another electron is bound, so the affinity is extrapolated"]
     if arguments.evaluate:
         evaluate = evaluation.Evaluation(atom)
         facts["evaluated"] = {other: evaluate(other, arguments.alpha) for other in map(str.lower, arguments.evaluate)}

@@ -9,9 +9,10 @@ from copy import deepcopy
 from importlib.resources import files
 from math import ceil
 
-from pardft.cli.run import seconds_of
+from pardft.cli.arguments import converted
 from pardft.errors import InputError
 from pardft.input.reading import read_input
+from pardft.input.values import DURATION
 from pardft.output.folder import OutputFolder
 from pardft.output.log import Log
 from pardft.parallel.comm import Comm, library_version
@@ -55,7 +56,7 @@ def _needs(arguments: Namespace) -> tuple[int, float, float, str]:
 
 
 def execute(arguments: Namespace, world: Comm, start: float) -> int:
-    minutes = ceil(seconds_of("--time", arguments.time + "min" * arguments.time.isdigit()) / 60)
+    minutes = ceil(converted("--time", DURATION, arguments.time + "min" * arguments.time.isdigit()) / 60)
     if minutes < 1:
         raise InputError("--time: give at least a minute")
     ranks, memory, checkpoint, title = world.decide(lambda: _needs(arguments))

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pardft.arrays import Table
+from pardft.cli.arguments import converted
 from pardft.errors import InputError
 from pardft.input.values import WINDOW
 from pardft.output.figures import Style
@@ -36,10 +37,7 @@ def _with_the_dos(results: Table, folder: Path) -> Table:
 
 
 def execute(arguments: Namespace, world: Comm, start: float) -> int:
-    try:
-        style = Style(arguments.format, arguments.window and WINDOW.convert(arguments.window))
-    except ValueError as error:
-        raise InputError(f"--window: {error}") from None
+    style = Style(arguments.format, arguments.window and converted("--window", WINDOW, arguments.window))
 
     def redraw() -> None:
         try:

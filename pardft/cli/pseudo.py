@@ -8,6 +8,7 @@ import numpy as np
 
 from pardft import __version__
 from pardft.atom.configuration import LETTERS, atomic_number, format_configuration, parse_configuration
+from pardft.cli.arguments import converted
 from pardft.crystal.elements import SYMBOLS
 from pardft.errors import InputError
 from pardft.input.values import ENERGY
@@ -18,10 +19,12 @@ from pardft.pseudo.cutoffs import kinetic_residual, needed_cutoffs
 from pardft.pseudo.generator import checks
 from pardft.pseudo.generator.construct import Construction
 from pardft.pseudo.generator.defaults import generate
-from pardft.pseudo.generator.models import MODELS, model_potential
+from pardft.pseudo.generator.models import MODELS, USUAL_DECAY, model_potential
 from pardft.pseudo.write import format_upf
 from pardft.storage.atomic import write_text
 from pardft.xc.catalogue import for_an_atom, for_its_potentials
+
+_NOT_OF_MODELS = ("valence", "local", "core_radius", "cutoff", "test")
 
 
 def _report_transferability(log: Log, made: Construction, tests: list[str]) -> None:
@@ -95,25 +98,18 @@ def _make(arguments: Namespace) -> None:
         raise InputError(f"no potentials are made for {xc.name}; those of {for_its_potentials(xc.name)} serve it")
     if xc.exact and (arguments.scheme not in ("oncv", "tm", "hamann") or arguments.core_radius or arguments.test):
         raise InputError(f"{xc.name} takes the schemes oncv, tm and hamann, with no partial core and no --test")
+    if arguments.decay and arguments.scheme != "evanescent":
+        raise InputError("--decay is that of the scheme evanescent; leave it out")
     title = f"pardft {__version__}: {element}, {xc.name}, {arguments.scheme}"
     if arguments.scheme in MODELS:
-        if (
-            arguments.valence
-            or arguments.local
-            or arguments.core_radius
-            or arguments.cutoff
-            or len(arguments.radii) > 1
-        ):
+        if any(map(vars(arguments).get, _NOT_OF_MODELS)) or len(arguments.radii) > 1:
             raise InputError(f"the model {arguments.scheme} takes only one radius and --decay")
         radius = arguments.radii[0] if arguments.radii else None
-        pseudo, radius = model_potential(element, arguments.scheme, xc, radius, arguments.decay)
+        pseudo, radius = model_potential(element, arguments.scheme, xc, radius, arguments.decay or USUAL_DECAY)
         description, relativistic = f"{title}, radius {radius} bohr", False
         log(description)
     else:
-        try:
-            cutoff = arguments.cutoff and ENERGY.convert(arguments.cutoff)
-        except ValueError as error:
-            raise InputError(f"--cutoff: {error}") from None
+        cutoff = arguments.cutoff and converted("--cutoff", ENERGY, arguments.cutoff)
         valence = parse_configuration(arguments.valence) if arguments.valence else None
         made = generate(
             element, xc, arguments.scheme, valence, arguments.radii, arguments.local,

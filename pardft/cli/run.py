@@ -6,6 +6,7 @@ import time
 from argparse import Namespace
 from contextlib import suppress
 
+from pardft.cli.arguments import converted
 from pardft.cli.process import received_signals
 from pardft.errors import InputError
 from pardft.input.values import DURATION
@@ -19,13 +20,6 @@ from pardft.runs.start import Options
 _SLURM_MARGIN = 30.0  # seconds; SLURM's clock and the tear-down of a job are not ours to time
 
 
-def seconds_of(option: str, text: str) -> float:
-    try:
-        return float(DURATION.convert(text))
-    except ValueError as error:
-        raise InputError(f"{option}: {error}") from None
-
-
 def _time_left(arguments: Namespace, start: float) -> float:
     """Seconds from now to the earlier of --max-time and the end of the SLURM job."""
     allocation = math.inf
@@ -37,7 +31,7 @@ def _time_left(arguments: Namespace, start: float) -> float:
     allocation -= min(_SLURM_MARGIN, abs(allocation) / 10)
     if arguments.max_time is None:
         return allocation
-    return min(allocation, start + seconds_of("--max-time", arguments.max_time) - time.time())
+    return min(allocation, start + float(converted("--max-time", DURATION, arguments.max_time)) - time.time())
 
 
 def execute(arguments: Namespace, world: Comm, start: float) -> int:

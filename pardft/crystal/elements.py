@@ -17,7 +17,12 @@ def _from_to(*ends: str) -> tuple[str, ...]:
 
 D_BLOCK = _from_to("Sc", "Zn", "Y", "Cd", "La", "La", "Hf", "Hg", "Ac", "Ac")
 F_BLOCK = _from_to("Ce", "Lu", "Th", "Lr")
+NOBLE_GASES = (2, 10, 18, 36, 54, 86)
 ISOTOPES = {"D": 2.014102, "T": 3.016049}  # of hydrogen, with their masses in daltons
+
+
+def period_of(element: str) -> int:
+    return 1 + sum(SYMBOLS.index(element) > last for last in NOBLE_GASES)
 
 
 def element_of(label: str) -> str | None:

@@ -33,7 +33,7 @@ def monkhorst_pack(grid: tuple[int, ...], shift: tuple[float, ...]) -> KPoints:
 
 
 def grid_for_spacing(structure: Structure, spacing: float) -> tuple[int, ...]:
-    """The coarsest grid whose points are no further apart than that, with 2π; one point along an open vector."""
+    """The coarsest grid whose points are no further apart than that, with 2π; one point where nothing repeats."""
     counts = np.ceil(np.linalg.norm(structure.reciprocal, axis=1) / spacing - 1e-6)
     return tuple(int(n) for n in np.where(structure.periodic, np.maximum(counts, 1), 1))
 
@@ -93,3 +93,8 @@ def points_of_high_symmetry(rotations: Array, sampled: Array) -> Array:
     # The mean of a group projects onto what it leaves in place.
     fixed = np.tensordot(keeping.T, rotations, 1)[:, sampled][:, :, sampled]
     return points[~fixed.any(axis=(1, 2))]
+
+
+def multiple_of(grid: tuple[int, ...], least: tuple[int, ...], slack: float = 0.0) -> tuple[int, ...]:
+    """The coarsest multiple of a grid that has the `least` counts, or fewer by the share `slack`."""
+    return tuple((np.maximum(np.ceil(np.multiply(least, 1 - slack) / grid), 1).astype(int) * grid).tolist())

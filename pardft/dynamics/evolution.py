@@ -10,14 +10,14 @@ from pardft.arrays import Array
 from pardft.crystal.freedom import Freedom
 from pardft.dynamics.drive import Drive
 from pardft.dynamics.generator import Generator
-from pardft.dynamics.instant import Blocks, Frame, Instant
+from pardft.dynamics.instant import Frame, Instant
 from pardft.fields.density import Potential
 from pardft.fields.field import Field
 from pardft.linalg.matrices import project_out
 from pardft.linalg.vectors import DOUBLE
 from pardft.methods.grid.box import Box
 from pardft.methods.grid.hamiltonian import BlochHamiltonian
-from pardft.spaces.orbitals import Channel, Orbitals
+from pardft.spaces.orbitals import Blocks, Channel, Orbitals
 from pardft.spaces.planewave.basis import Basis
 
 SYMMETRIC, SPLIT = "time-reversal", "split-operator"

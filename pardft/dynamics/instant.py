@@ -17,12 +17,10 @@ from pardft.methods.grid.system import System
 from pardft.methods.grid.terms.exchange import ExactExchange
 from pardft.methods.grid.terms.local_exchange import LocalOrbitalPotential
 from pardft.methods.grid.terms.term import Electrons, Solved
-from pardft.spaces.orbitals import Channel, Orbitals
+from pardft.spaces.orbitals import Blocks, Channel, Orbitals
 from pardft.timing import timed
 
 _STEP = 1e-4  # 1/bohr, of the central differences that give the velocity
-
-Blocks = dict[Channel, Orbitals]  # of this pool
 
 
 class Frame:
@@ -55,8 +53,7 @@ class Frame:
 
     def table(self, values: Mapping[Channel, Array]) -> Array:
         """Like the weights, with zeros for the orbitals that are not propagated. Collective."""
-        bands = self.weights.shape[2]
-        return self.space.collect({c: np.pad(row, (0, bands - len(row))) for c, row in values.items()}, bands)
+        return self.space.collect(values, self.weights.shape[2])
 
 
 def complex_problem(system: System) -> KohnSham:
@@ -121,7 +118,6 @@ class Instant:
         electrons = Electrons(self.density, occupied, weights, 0 * weights, self.hamiltonian.potential, False)
         forces = np.zeros_like(frame.system.model.structure.positions)
         for term in frame.problem.terms:
-            forces += (
-                0.0 if isinstance(term, ExactExchange | LocalOrbitalPotential) else term.contribution(electrons).forces
-            )
+            if not isinstance(term, ExactExchange | LocalOrbitalPotential):
+                forces += term.contribution(electrons).forces
         return frame.space.ranks.world.broadcast(forces)

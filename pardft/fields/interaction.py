@@ -114,9 +114,7 @@ class Interaction:
         return 8 / 7 * (x + y + z > 0)
 
     def at_shortest(self, cell: Array, q: Array) -> tuple[float, float] | None:
-        """For the lattice of p through q: the square of the shortest, and the value that replaces the usual one
-        there.
-        """
+        """For the lattice of p through q: the square of the shortest, and the value that stands for v there."""
         if self.treatment in ("truncated", "none"):
             return None
         supercell, offset = cell * self.grid[:, None], q * self.grid - np.round(q * self.grid)

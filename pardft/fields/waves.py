@@ -22,9 +22,8 @@ class Waves:
         self.miller = np.hstack([grid.miller, -grid.miller])
         self.vectors = grid.structure.reciprocal.T @ (self.miller + q[:, None])
         norms = np.linalg.norm(self.vectors, axis=0)
-        self.inside = np.linalg.norm(
-            grid.unstrained.reciprocal.T @ (self.miller + q[:, None]), axis=0
-        ) <= grid.radius * (1 + 1e-9)
+        unstrained = grid.unstrained.reciprocal.T @ (self.miller + q[:, None])
+        self.inside = np.linalg.norm(unstrained, axis=0) <= grid.radius * (1 + 1e-9)
         self.norms, self.origin = np.minimum(norms, 1.02 * grid.radius), np.flatnonzero(norms < 1e-12)
         self.weights = np.tile(grid.multiplicity / 2, 2) * self.inside  # the plane x = 0 is there twice
 
@@ -105,7 +104,6 @@ class Displaced:
         for atoms, transform in self.parts:
             values = transform(grid.norms) * partner.scalar.conj() * grid.multiplicity
             for a, b in zip(*np.triu_indices(3), strict=True):
-                total[atoms, a, b] = total[atoms, b, a] = -grid.phase_sums(
-                    atoms, grid.vectors[a] * grid.vectors[b] * values
-                ).real
+                sums = grid.phase_sums(atoms, grid.vectors[a] * grid.vectors[b] * values)
+                total[atoms, a, b] = total[atoms, b, a] = -sums.real
         return lambda displacements: self.weights * np.einsum("sab,sb->sa", total, displacements)

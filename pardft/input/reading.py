@@ -231,10 +231,8 @@ def complete(source: Source, folder: Path, pseudo_dir: Path | None = None) -> So
 
 def _complete_as_pwx(source: Source) -> None:
     """What a pw.x input means once its files are known."""
-    pseudos, settings = (
-        [parse_pseudopotential(text, name) for name, text in source.pseudo_files.values()],
-        source.settings(),
-    )
+    pseudos = [parse_pseudopotential(text, name) for name, text in source.pseudo_files.values()]
+    settings = source.settings()
     apply_exchange_keywords(source, settings.xc or next(filter(None, (pseudo.functional for pseudo in pseudos)), "pbe"))
     if settings.basis.kind == ORBITALS:
         return

@@ -4,7 +4,7 @@ All kinds of input become a table of these keys, and the input reference is made
 """
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import Field, dataclass, fields
 from typing import Any, ClassVar, TypeVar
 
@@ -51,6 +51,10 @@ class TaskKeys:
     """The section of a task, as a frozen dataclass of keys."""
 
     section: ClassVar[str]
+
+    def listed(self, but: Collection[str] = ()) -> list[object]:
+        """The values of its keys, for `Task.lasting`."""
+        return [value for name, value in vars(self).items() if name not in but]
 
 
 K = TypeVar("K", bound=TaskKeys)
@@ -322,7 +326,7 @@ class OutputKeys:
     orbitals: tuple[int, ...] | None = key(v.list_of(v.COUNT), None, "Bands, counted from 1, whose density to write.")
     kpoint: int = key(v.COUNT, 1, "The irreducible k-point of those orbitals.")
     format: str = key(v.choice(["cube", "xsf"]), "cube", "Of those files.")
-    planar_average: int | None = key(v.AXIS, None, "The vector along which to give it; else a slab's open one.")
+    planar_average: int | None = key(v.AXIS, None, "The vector along which to give it; else a slab's normal.")
 
 
 @dataclass(frozen=True)

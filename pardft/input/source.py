@@ -3,6 +3,7 @@
 import math
 import re
 import tomllib
+from collections.abc import Iterable
 from copy import deepcopy
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 from pardft.arrays import Table
 from pardft.errors import InputError
 from pardft.input.schema import Settings, kind_of, validate
+from pardft.registry import GROUND_STATE
 from pardft.storage.checkpoint import stored_input
 
 _OF_THE_ATOMS = ("periodic", "moments", "masses", "fixed_axes", "fixed_directions", "other_constraints")
@@ -61,13 +63,19 @@ class Source:
 
     @property
     def task_name(self) -> str:
-        return self.settings().task
+        return validate({"task": self.table.get("task", GROUND_STATE)}, self.where).task
 
     def has(self, key: str) -> bool:
         """Whether a dotted key or a section is given."""
         section, _, name = key.rpartition(".")
         table = self.table.get(section) if section else self.table
         return isinstance(table, dict) and name in table
+
+    def warn_of_idle(self, keys: Iterable[str], when: str) -> None:
+        """For each of the dotted keys that is given, once. `when` ends the sentence."""
+        for key in filter(self.has, keys):
+            if (warning := f"{key} has no effect {when}") not in self.warnings:
+                self.warnings.append(warning)
 
     def set(self, key: str, value: object, origin: str | None = None) -> None:
         *sections, name = key.split(".")

@@ -181,6 +181,7 @@ def by_species(item: Kind, what: str = "species") -> Kind:
     return Kind(f"a table by {what}, each {item.description}", convert)
 
 
+TEMPERATURES = list_of(Kind("a temperature above 0", lambda value: POSITIVE.convert(value) * KELVIN))
 POINTS = array("vectors", list_of(list_of(NUMBER, 3)))
 MATRICES = array("rows of nine numbers", list_of(list_of(NUMBER, 9)))
 GRID = list_of(COUNT, 3)

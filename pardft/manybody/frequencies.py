@@ -66,10 +66,8 @@ def _rational(values: Array, degree: int) -> tuple[Array, Array]:
     weights = 1 / np.abs(1 + z / 0.7) ** degree
     for _ in range(_REWEIGHTINGS):
         matrix = np.hstack([powers[:, 1:], -values[:, None] * powers[:, :-1]]) * weights[:, None]
-        matrix, right = (
-            np.vstack([matrix.real, matrix.imag]),
-            np.concatenate([(values * weights).real, (values * weights).imag]),
-        )
+        matrix = np.vstack([matrix.real, matrix.imag])
+        right = np.concatenate([(values * weights).real, (values * weights).imag])
         scales = np.maximum(np.linalg.norm(matrix, axis=0), 1e-30)
         solution = np.linalg.lstsq(matrix / scales, right, rcond=1e-9)[0] / scales
         below = np.append(solution[degree:], 1)

@@ -68,9 +68,8 @@ def _with_positions(transfer: Transfer, pair: Pair, densities: Array) -> Array:
     """At q = 0, with ⟨n|r|m⟩ in front of the waves: the slope of ρ(G = 0) by q, but for a factor -i."""
     levels, lower = transfer.states.levels[pair.lower], len(densities)
     gaps = levels[pair.bands, None] - levels[:lower]
-    positions = transfer.states.commutators[pair.lower][:, pair.bands, :lower] / np.where(
-        gaps > SAME_LEVEL, gaps, np.inf
-    )
+    commutators = transfer.states.commutators[pair.lower][:, pair.bands, :lower]
+    positions = commutators / np.where(gaps > SAME_LEVEL, gaps, np.inf)
     return np.concatenate([positions.T.conj().astype(densities.dtype), densities], axis=2)
 
 

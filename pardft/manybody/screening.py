@@ -75,9 +75,8 @@ class Dielectric:
             inverse += sides @ ((q.T * (v / (1 + self._heads))) @ q / len(q)).astype(sides.dtype) @ sides.conj().T
         inverse *= self.roots * self.roots[:, None]
         if self.origin is not None:
-            inverse[self.origin, self.origin] = -self.coulomb.to_screen * np.average(
-                self._heads / (1 + self._heads), weights=v
-            )
+            screened = np.average(self._heads / (1 + self._heads), weights=v)
+            inverse[self.origin, self.origin] = -self.coulomb.to_screen * screened
         return inverse
 
 

@@ -35,11 +35,9 @@ class Sums:
         pause: Callable[[], None],
     ) -> None:
         self.states, self.window, self.truncations, self.pause = states, window, truncations, pause
-        self.world, self.structure, self.coulomb = (
-            states.world,
-            states.model.structure,
-            Coulomb(states.model.structure, grid),
-        )
+        self.world = states.world
+        self.structure = states.model.structure
+        self.coulomb = Coulomb(states.model.structure, grid)
         self.grid, self.metal = pair_grid(states.space, truncations[0].cutoff), Metal(*states.fermi_surface())
         self.shape = (*states.levels.shape[:2], min(window.stop + SPARE_BANDS, states.levels.shape[2]))
 
@@ -78,10 +76,8 @@ class Sums:
     def correlation(self, q: Array, frequencies: Array) -> tuple[Array, Array]:
         """The integrand of its energy (truncations, frequencies); and at q = 0, the susceptibilities (..., 3, 3)."""
         transfer = Transfer(self.states, q, self.pause)
-        waves, values = (
-            transfer.waves(self.grid, self.truncations[0].cutoff),
-            np.zeros((len(self.truncations), len(frequencies))),
-        )
+        waves = transfer.waves(self.grid, self.truncations[0].cutoff)
+        values = np.zeros((len(self.truncations), len(frequencies)))
         tensors = np.zeros((*values.shape, 3, 3))
         for number, place, dielectric in self._dielectrics(transfer, waves, self.states.levels, frequencies):
             values[number, place] = dielectric.correlation
@@ -93,10 +89,8 @@ class Sums:
     ) -> list[Array]:
         """W - v (frequencies, waves, waves) for each truncation, on every rank."""
         computed = frequencies if plasma is None else np.array([frequencies[0], plasma])
-        sizes, kind = (
-            [len(within(waves, each.cutoff)) for each in self.truncations],
-            np.float32 if waves.real else np.complex64,
-        )
+        sizes = [len(within(waves, each.cutoff)) for each in self.truncations]
+        kind = np.float32 if waves.real else np.complex64
         found = [np.zeros((len(computed), size, size), kind) for size in sizes]
         for number, place, dielectric in self._dielectrics(transfer, waves, levels, computed):
             found[number][place] = dielectric.screened()

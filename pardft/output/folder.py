@@ -15,10 +15,12 @@ from pardft.registry import TASKS
 from pardft.storage.shared import refuse_unless_shared
 
 # What the tasks write. The folder may be one in which the user keeps other files, and even the input.
-_OWN_FILES = re.compile(
-    rf"({'|'.join(TASKS)}|potential)(-[a-z]+)?\.(dat|png|pdf|svg)|(relax|md|neb)\.extxyz"
+_TABLES = [*TASKS, "potential", "local-fields", "spectrum", "harmonics", "alpha2f", "linewidths", "lifetimes"]
+OWN_FILES = re.compile(
+    rf"({'|'.join(_TABLES)})(_up|_down)?(-[a-z]+|-\d+)?\.(dat|png|pdf|svg)|(relax|md|neb|propagate)\.extxyz"
     r"|((spin-|all-electron-)?density(-[xyz])?|(electrostatic-)?potential|orbital-\d+(-up|-down)?)\.(cube|xsf)"
-    r"|phonopy_params\.yaml|phonons-modes\.(xyz|axsf)"
+    r"|phono3?py_params\.yaml|fc[23]\.hdf5|phonons-modes\.(xyz|axsf)"
+    r"|wannier(_up|_down)?((_smooth)?_hr\.dat|_centres\.xyz|\.(win|eig|amn|mmn)|-\d+\.(cube|xsf))"
 )
 
 
@@ -86,7 +88,9 @@ class OutputFolder:
         with self._writing():
             aside = next(folder for n in count(1) if not (folder := self.path / f"previous-{n}").exists())
             aside.mkdir()
-            written = [file for file in self.path.iterdir() if _OWN_FILES.fullmatch(file.name)]
+            written = [file for file in self.path.iterdir() if OWN_FILES.fullmatch(file.name)]
+            for file in self.path.glob("relaxed.*"):  # these stay too, as one may be the input
+                shutil.copyfile(file, aside / file.name)
             for file in filter(Path.exists, (*written, self.results, self.log, self.checkpoint)):
                 file.rename(aside / file.name)
         return aside

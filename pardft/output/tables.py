@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from pardft.arrays import Array
 from pardft.storage.atomic import write_text
+
+VOIGT = ("xx", "yy", "zz", "yz", "xz", "xy")
+
+
+def voigt_columns(tensors: Array) -> Array:
+    """A row for each of the tensors (..., 3, 3), in that order."""
+    return tensors.reshape(-1, 9)[:, [0, 4, 8, 5, 2, 1]]
 
 
 def format_table(headings: Sequence[str], columns: Sequence[Any], digits: int = 10) -> str:

@@ -55,9 +55,8 @@ def mmn(neighbours: Array, bands: int, blocks: Iterable[tuple[Array, Array]]) ->
     yield f"{_HEADER}{bands} {len(neighbours)} {neighbours.shape[1]}\n"
     for k, (wraps, overlaps) in enumerate(blocks):
         for neighbour, wrap, values in zip(neighbours[k], wraps, overlaps.mT.reshape(len(wraps), -1), strict=True):
-            yield "{} {} {} {} {}\n".format(k + 1, neighbour + 1, *wrap) + _rows(
-                "%.8f %.8f\n", values.real, values.imag
-            )
+            yield "{} {} {} {} {}\n".format(k + 1, neighbour + 1, *wrap)
+            yield _rows("%.8f %.8f\n", values.real, values.imag)
 
 
 def hr(cells: Array, matrices: Array) -> Iterator[str]:

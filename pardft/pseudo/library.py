@@ -122,9 +122,8 @@ class Request(NamedTuple):
             *["PAW"] * (self.kind == PAW),
             for_its_potentials(self.xc) + f" {self.alpha:g}" * (self.xc == "xalpha"),
         ]
-        details += ["not relativistic"] * (not self.relativistic) + [f"core for {self.xc}"] * bool(
-            self.recipe.core_functional
-        )
+        details += ["not relativistic"] * (not self.relativistic)
+        details += [f"core for {self.xc}"] * bool(self.recipe.core_functional)
         details += ["spin-orbit"] * self.spin_orbit
         return f"{LIBRARY_PREFIX}{self.version}: {', '.join(details)}"
 

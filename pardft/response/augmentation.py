@@ -107,9 +107,8 @@ class AugmentedResponse:
         """As `SmallGroup.complete_fields`."""
         total, structure, q = 0 * matrices, self.system.model.structure, self.waves.q
         for operation, moves, mixture in zip(self.group.operations, self._images, mixing, strict=True):
-            phased = (matrices.conj() if operation.reverses_time else matrices) * atom_phases(
-                structure, operation, q, q
-            )[self.owners]
+            phases = atom_phases(structure, operation, q, q)[self.owners]
+            phased = (matrices.conj() if operation.reverses_time else matrices) * phases
             total += np.tensordot(mixture, self.matrices.image(phased, moves), 1)
         return total
 
@@ -120,9 +119,8 @@ class AugmentedResponse:
 
     def fields(self, matrices: Array) -> Array:
         """Σ δρ_ij Q_ij (perturbations, components, waves)."""
-        return self.charges.field(matrices.reshape(-1, self.matrices.entries)).reshape(
-            *matrices.shape[:2], len(self.waves)
-        )
+        fields = self.charges.field(matrices.reshape(-1, self.matrices.entries))
+        return fields.reshape(*matrices.shape[:2], len(self.waves))
 
     def gradient(self, local: Array, matrices: Array, moves: Array) -> Array:
         """The change (atoms, 3) of the derivative of ∫ V Σ ρ Q by the position of Q, for one perturbation."""
@@ -159,11 +157,9 @@ class AugmentedResponse:
         for axis, slope in enumerate(orbitals.gradient()):
             moved, moved_positions = self._project(slope), projected_positions(self.system, slope)
             for field, (label, multipoles) in product(range(3), self.matrices.multipoles.items()):
-                p, r, moved_r = (
-                    plain[label],
-                    by_species(positions[field])[label],
-                    by_species(moved_positions[field])[label],
-                )
+                p = plain[label]
+                r = by_species(positions[field])[label]
+                moved_r = by_species(moved_positions[field])[label]
                 each = moved[label].conj() * (2 * multipoles.dipoles[field] @ p - multipoles.overlap @ r)
                 each -= p.conj() * (multipoles.overlap @ moved_r)
                 total[field, self.matrices.atoms[label], axis] = each.real.sum(axis=(1, 2))

@@ -25,10 +25,8 @@ class Elements:
         self.points, structure = np.array([block.basis.k for block in orbitals]), system.model.structure
         tables: dict[str, list[Array]] = {}
         for block in orbitals:
-            projectors, phases = (
-                system.projectors(block.basis),
-                np.exp(2j * np.pi * structure.fractional @ block.basis.k),
-            )
+            projectors = system.projectors(block.basis)
+            phases = np.exp(2j * np.pi * structure.fractional @ block.basis.k)
             with_slopes = Orbitals.joined([block, *block.gradient()])
             for label, rows in projectors.by_species(projectors.project(with_slopes)).items():
                 tables.setdefault(label, []).append(rows * phases[structure.atoms_of[label], None, None].astype(SINGLE))

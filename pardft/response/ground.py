@@ -67,8 +67,11 @@ class Ground:
 
     def slopes(self, spin: int, levels: Array) -> Array:
         """The derivatives of those occupations by the level."""
-        step = 1e-4 * (self.model.width or 1)
-        return (self.fractions(spin, levels + step) - self.fractions(spin, levels - step)) / (2 * step)
+        if self.insulating or self.model.smearing is None:
+            return np.zeros_like(levels)
+        return (
+            -self.model.smearing.slope((self.filling.fermi_levels[spin] - levels) / self.model.width) / self.model.width
+        )
 
     def responding(self, spin: int, levels: Array) -> int:
         """How many of the lowest levels are occupied enough to respond."""
@@ -93,10 +96,7 @@ class Ground:
 
     @timed("unperturbed orbitals")
     def at(self, wanted: Mapping[object, tuple[int, Array]]) -> dict[object, Levels]:
-        """For each spin and k-point that this pool asks for: by symmetry where possible, else by solving.
-
-        Collective.
-        """
+        """For each spin and k-point that this pool wants: by symmetry where possible, else solved. Collective."""
         points = np.array([k for _, k in wanted.values()]).reshape(-1, 3)
         places = dict(zip(wanted, self.zone.find(points), strict=True))
         others = {key: request for key, request in wanted.items() if places[key] < 0}

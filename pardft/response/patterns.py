@@ -32,11 +32,9 @@ def atom_phases(structure: Structure, operation: Operation, q: Array, target: Ar
 
 def representation(structure: Structure, operation: Operation, q: Array, target: Array) -> Array:
     """Γ: the image of a perturbation u at q is Γu at the target, or Γu* if time is reversed."""
-    count, atoms, phases = (
-        len(structure.species),
-        operation.images(structure),
-        atom_phases(structure, operation, q, target),
-    )
+    count = len(structure.species)
+    atoms = operation.images(structure)
+    phases = atom_phases(structure, operation, q, target)
     places = np.zeros((count + 1, count + 1), complex)
     places[atoms, np.arange(count)], places[-1, -1] = phases, 1
     return np.kron(places, operation.cartesian(structure))

@@ -64,11 +64,9 @@ def displacing(
 
     images = reversed_in_time(patterns) @ representation(structure, operation, q, target).T
     phases = np.exp(2j * np.pi * structure.fractional @ target)
-    mixing, box, first = (
-        (images[:, :-3] * np.repeat(phases, 3)).conj().T,
-        np.zeros((len(patterns), *shape[::-1]), SINGLE),
-        0,
-    )
+    mixing = (images[:, :-3] * np.repeat(phases, 3)).conj().T
+    box = np.zeros((len(patterns), *shape[::-1]), SINGLE)
+    first = 0
     for batch in batches:
         waves = operation.on_k(batch.miller.T + q)
         values = reversed_in_time(batch.local[spin]) * np.exp(-2j * np.pi * waves @ operation.translation)

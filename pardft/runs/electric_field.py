@@ -46,7 +46,7 @@ def _in_a_periodic_cell(
         )
     corrects = keys.dipole_correction is not False
     if corrects and (settings.charge or not all(structure.periodic)):
-        what = "a charge" if settings.charge else "another vector that is open"
+        what = "a charge" if settings.charge else "another direction that is not periodic"
         raise InputError(f"{source.name}: a dipole correction is not supported with {what}; see structure.periodic")
     fall = keys.fall or _FALL / structure.heights[axis]
     return Sawtooth(axis, strength, fall, (middle - fall / 2) % 1 if keys.peak is None else keys.peak, corrects)
@@ -66,6 +66,10 @@ def build_field(source: Source, settings: Settings, structure: Structure) -> tup
                 "see structure.periodic"
             )
     elif idle := [name for name in ("dipole_correction", "peak", "fall") if getattr(keys, name)]:
-        reason = "an open vector has no copies to correct for" if not all(structure.periodic) else "there is no field"
+        reason = (
+            "a non-periodic direction has no copies to correct for"
+            if not all(structure.periodic)
+            else "there is no field"
+        )
         source.warnings.append(f"there is no use for field.{', field.'.join(idle)}, since {reason}")
     return tuple(parts)

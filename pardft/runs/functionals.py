@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pardft.atom.configuration import ground_state
-from pardft.crystal.elements import D_BLOCK, F_BLOCK, SYMBOLS
+from pardft.crystal.elements import D_BLOCK, F_BLOCK, SYMBOLS, period_of
 from pardft.crystal.kpoints import KPoints
 from pardft.errors import InputError
 from pardft.fields.interaction import ExchangeSampling, is_lopsided
@@ -18,8 +18,6 @@ from pardft.pseudo.atom import labelled_orbitals
 from pardft.pseudo.data import Pseudopotential
 from pardft.xc.catalogue import for_its_potentials, functional, is_known, parent_of
 from pardft.xc.functional import Functional
-
-_NOBLE_GASES = (2, 10, 18, 36, 54, 86)
 
 
 def build_functional(source: Source, settings: Settings, pseudos: Mapping[str, Pseudopotential]) -> Functional:
@@ -46,7 +44,9 @@ def build_exchange(
     if not model.functional.exact:
         return None
     if kpoints.grid and np.compress(model.structure.is_open, keys.grid or kpoints.grid).max(initial=1) > 1:
-        raise InputError(f"{source.where('kpoints.grid')}: with exact exchange, give one point along an open vector")
+        raise InputError(
+            f"{source.where('kpoints.grid')}: with exact exchange, give one point along a non-periodic direction"
+        )
     grid = keys.grid or kpoints.grid or (1, 1, 1)
     if kpoints.grid and np.mod(kpoints.grid, grid).any():
         raise InputError(f"{source.where('exchange.grid')}: it must divide the k-grid {list(kpoints.grid)}")
@@ -67,7 +67,7 @@ def build_exchange(
 def _usual_shell(pseudo: Pseudopotential) -> str:
     """As in pw.x: the f shell in the f block, the d shell in the d block and of Ga and In, and else the outermost."""
     outermost = max(ground_state(SYMBOLS.index(pseudo.element)))
-    period = 1 + sum(SYMBOLS.index(pseudo.element) > last for last in _NOBLE_GASES)
+    period = period_of(pseudo.element)
     if pseudo.element in F_BLOCK:
         return f"{period - 2}f"
     return f"{period - 1}d" if pseudo.element in (*D_BLOCK, "Ga", "In") else outermost.label

@@ -226,6 +226,10 @@ class Job(Generic[P]):
     def step_done(self) -> None:
         """Say that `progress` is in order after some work: write a checkpoint if one is due, or halt if asked to."""
         self._count_step()
+        self.pause()
+
+    def pause(self) -> None:
+        """Halt if asked to, within work that a restart repeats."""
         if self.stop.agreed(self.world):
             raise Halt(stopped=True)
 

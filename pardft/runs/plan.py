@@ -22,13 +22,11 @@ from pardft.parallel.layout import Layout
 from pardft.registry import GROUND_STATE
 from pardft.runs.bases import basis_named
 from pardft.runs.bases.base import Machine, PlannedBasis, Request
-from pardft.runs.build import (
-    PRECISIONS,
-    build_freedom,
-    build_kpoints,
-    build_model,
-)
+from pardft.runs.build import build_model
 from pardft.runs.identity import identity_of
+from pardft.runs.kpoints import build_kpoints
+from pardft.runs.motion import build_freedom
+from pardft.runs.precision import PRECISIONS
 from pardft.runs.task import Needs, task_of
 from pardft.runs.theory import refuse_unsupported_theory
 from pardft.runs.workload import Workload
@@ -158,6 +156,8 @@ def _is_allowed(settings: Settings, needs: Needs, structure: Structure, freedom:
 
 def _check_outputs(source: Source, settings: Settings, needs: Needs, model: Model, found: Sampling) -> None:
     keys = settings.output
+    if not needs.one_ground_state:
+        source.warn_of_idle(["evaluate"], f"in the task {settings.task}, which has no one ground state")
     if not needs.one_ground_state and (keys.fields or keys.orbitals or keys.planar_average):
         source.warnings.append(
             f"the task {settings.task} has no one ground state, so the keys of output have no effect"

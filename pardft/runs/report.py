@@ -92,7 +92,7 @@ def report_plan(log: Log, plan: Plan, forecast: Forecast) -> None:
     log.item("Electrons", f"{model.electrons:g}" + (f" (charge {model.charge:+g})" if model.charge else ""))
     moment = "free" if model.total_moment is None else f"fixed at {model.total_moment:g}"
     words = [model.spin.name, *["spin-orbit coupling"] * model.spin_orbit]
-    words += ["directions held" if model.held_moments else f"moment {moment}"] * model.spin.is_magnetic
+    words += ["directions constrained" if model.held_moments else f"moment {moment}"] * model.spin.is_magnetic
     log.item("Spin", ", ".join(words))
     smearing = f"{plan.identity['smearing']} smearing of {model.width / EV:.4g} eV"
     log.item("Occupations", smearing if model.smearing else model.tetrahedra or "fixed")

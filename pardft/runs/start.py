@@ -18,8 +18,8 @@ from pardft.parallel.layout import Layout
 from pardft.registry import GROUND_STATE
 from pardft.runs import earlier
 from pardft.runs.bases.base import Machine
-from pardft.runs.build import usual_kgrid
 from pardft.runs.identity import differences, has_the_pseudopotentials, has_the_valence
+from pardft.runs.kpoints import usual_kgrid
 from pardft.runs.plan import Plan, completes_kpoints, lasting_choices, make_plan
 from pardft.runs.survey import SURVEY, may_have_a_gap, suited_keys
 from pardft.runs.task import task_of

@@ -11,8 +11,9 @@ from pardft.crystal.symmetry import lattice_rotations
 from pardft.methods.grid.solution import Solution
 from pardft.output.log import Log
 from pardft.parallel.comm import Comm
-from pardft.runs.build import PRECISIONS, spaced_kgrid
+from pardft.runs.kpoints import spaced_kgrid
 from pardft.runs.plan import Plan
+from pardft.runs.precision import PRECISIONS
 from pardft.scf.occupations import band_gap
 from pardft.spaces.space import deal_channels
 from pardft.states.spectrum import Spectrum

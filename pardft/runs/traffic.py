@@ -114,10 +114,8 @@ class Traffic:
             size = self.number * application.bands * work.projectors / max(blocks, 1)
             self._in_the_pool("reduce", application.times * blocks, size)
         elif g > 1:
-            # Of a sphere, over the cell's height.
-            diameter = application.reach * (6 / pi * work.projector_points / work.projectors / work.smooth_points) ** (
-                1 / 3
-            )
+            share = work.projector_points / work.projectors / work.smooth_points
+            diameter = application.reach * (6 / pi * share) ** (1 / 3)  # of a sphere, over the cell's height
             count, lanes = batches(work, self.layout, application.bands, self.widest)
             size = 8 * lanes * work.projectors * min(diameter, 1 - 1 / g)
             self._add("all-to-all", 2 * self.channels * application.times * count, min(g - 1, 2 + diameter * g), size)

@@ -17,9 +17,8 @@ from pardft.solvers.eigenproblem import Eigenpairs, Eigenproblem, V
 from pardft.solvers.rayleigh_ritz import Ritz
 
 _MOST_STEPS = 10
-_STEPS_FROM_AFAR = (
-    4  # while bands are still finding their states, they gain more from each other than from further steps
-)
+# While bands are still finding their states, they gain more from each other than from further steps.
+_STEPS_FROM_AFAR = 4
 # A band that has grown by more has found another state, which others may be finding too: it waits for them.
 _LARGEST_NORM = 1.5
 _INSIDE = 1e-3  # of a step; if deflation leaves less, that is rounding, as where the bands fill the whole basis
@@ -65,9 +64,8 @@ def _descend(
         if step == 0:
             floor = problem.roughness * errors
             tolerances = np.maximum(tolerances, floor)
-        goes_on = (errors[active] > (0 if eager and step == 0 else tolerances[active])) & (
-            norms[:count] < _LARGEST_NORM
-        )
+        is_rough = errors[active] > (0 if eager and step == 0 else tolerances[active])
+        goes_on = is_rough & (norms[:count] < _LARGEST_NORM)
         last_step = _MOST_STEPS if eager and norms.max() < _LARGEST_NORM else _STEPS_FROM_AFAR
         if not goes_on.any() or step >= last_step or interrupted():
             break

@@ -83,9 +83,8 @@ class Orbitals(Vectors):
 
     def diagonal_times(self, diagonal: Array) -> Orbitals:
         """For an operator such as the basis's `kinetic_operator`."""
-        return Orbitals(self.basis.scalar, self.basis.diagonal_times(diagonal, self.scalars.coefficients)).grouped(
-            self.basis
-        )
+        products = self.basis.diagonal_times(diagonal, self.scalars.coefficients)
+        return Orbitals(self.basis.scalar, products).grouped(self.basis)
 
     def kinetic_energies(self) -> Array:
         return self.products(self.diagonal_times(self.basis.kinetic_operator)).astype(float)
@@ -102,5 +101,6 @@ class Orbitals(Vectors):
         self.waves.transform.add_density(self.scalars.coefficients, weights, slabs, with_magnetization)
 
 
+Blocks = dict[Channel, Orbitals]  # of one pool
 # An operator: called with orbitals and a result, it adds its action on them to the result.
 Action = Callable[[Orbitals, Orbitals], None]

@@ -103,11 +103,11 @@ class Space(ABC):
         return Field(self.grid, np.vstack([self._symmetrize(row[None]) for row in rows]))
 
     def collect(self, values: Mapping[Channel, Array], bands: int) -> Array:
-        """Every pool's values as one array (spins, k-points, bands) on every rank."""
+        """Every pool's values as one array (spins, k-points, bands) on every rank. Short rows end with zeros."""
         table = np.zeros((self.spin.channels, len(self.kpoints), bands))
         if self.ranks.pool.is_root:
             for channel, row in values.items():
-                table[channel] = row
+                table[channel][: len(row)] = row
         return self.ranks.world.sum(table)
 
     @abstractmethod

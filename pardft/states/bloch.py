@@ -8,6 +8,7 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.linalg.vectors import SINGLE
+from pardft.maths.degeneracy import averaging, degenerate_sets
 from pardft.methods.grid.solution import Solution
 from pardft.methods.grid.terms.term import Bands
 from pardft.model.smearing import bell, gaussian_step
@@ -65,10 +66,8 @@ class BlochStates:
             own = self.world.together(partial(solve, turn[self.world.rank :][:1]))
             solved |= {channel: _shared(self.world, own, rank) for rank, channel in enumerate(turn)}
             pause((first + len(turn)) / len(channels))
-        count, shape = (
-            min(len(each.levels) for each in solved.values()),
-            (self.space.spin.channels, len(self.weights), -1),
-        )
+        count = min(len(each.levels) for each in solved.values())
+        shape = (self.space.spin.channels, len(self.weights), -1)
         self.orbitals = {c: Orbitals(self.space.bases[c], each.coefficients[:count]) for c, each in solved.items()}
         self.commutators = {channel: each.commutators[:, :count] for channel, each in solved.items()}
         self.levels = np.reshape([solved[channel].levels[:count] for channel in channels], shape)
@@ -84,10 +83,8 @@ class BlochStates:
         top, bottom = self.levels[self.fractions > 0].max(), self.levels[self.fractions == 0].min()
         self.has_gap, self.fermi_level = bool(is_whole and bottom > top + SAME_LEVEL), (top + bottom) / 2
         if not self.has_gap:
-            self.width, weights = (
-                max(model.width, _LEAST_WIDTH),
-                np.broadcast_to(self.weights[:, None], self.levels.shape),
-            )
+            self.width = max(model.width, _LEAST_WIDTH)
+            weights = np.broadcast_to(self.weights[:, None], self.levels.shape)
             self.fermi_level = fermi_level(
                 self.levels.ravel(), weights.ravel(), sum(model.filled_bands), gaussian_step, self.width
             )
@@ -105,43 +102,34 @@ class BlochStates:
 
     def whole_sets(self, channel: Channel, bands: slice) -> slice:
         """These bands and any that are degenerate with them."""
-        sets = np.cumsum(np.diff(self.levels[channel], prepend=-np.inf) > SAME_LEVEL)
+        sets = degenerate_sets(self.levels[channel], SAME_LEVEL)
         return slice(
             int(np.searchsorted(sets, sets[bands.start])), int(np.searchsorted(sets, sets[bands.stop - 1], "right"))
         )
 
     def uncut(self, channel: Channel, bands: int) -> int:
         """So many bands, or fewer if the last would be part of a degenerate set."""
-        return (
-            self.whole_sets(channel, slice(bands, bands + 1)).start
-            if bands < self.levels.shape[2]
-            else self.levels.shape[2]
-        )
+        count = self.levels.shape[2]
+        return self.whole_sets(channel, slice(bands, bands + 1)).start if bands < count else count
 
     def averaged(self, values: Array) -> Array:
         """Values (spins, k-points, some first bands, ...), with the mean over each degenerate set."""
-        sets = np.cumsum(np.diff(self.levels[..., : values.shape[2]], prepend=-np.inf) > SAME_LEVEL, axis=2)
-        together = sets[..., None] == sets[..., None, :]
-        return np.einsum("sknm,skm...->skn...", together / together.sum(axis=3, keepdims=True), values)
+        return np.einsum("sknm,skm...->skn...", averaging(self.levels[..., : values.shape[2]], SAME_LEVEL), values)
 
     def fermi_surface(self) -> tuple[float, Array]:
         """The states at the Fermi level for a volume, and their Σ v ⊗ v, which is ω_p² / 4π; both roughly."""
         density, tensor = 0.0, np.zeros((3, 3))
         if self.has_gap:
             return density, tensor
-        structure, grid = (
-            self.model.structure,
-            len(self.zone.points) ** (1 / max(sum(self.model.structure.periodic), 1)),
-        )
+        structure = self.model.structure
+        grid = len(self.zone.points) ** (1 / max(sum(self.model.structure.periodic), 1))
         width = max(self.width, 0.2 * np.linalg.norm(structure.reciprocal, axis=1).max() / grid)
         for channel, table in self.commutators.items():
             levels = self.levels[channel][: table.shape[2]]
             weights = bell((levels - self.fermi_level) / width) / width * self.weights[channel.k]
             within = table[:, : len(levels)] * (np.abs(np.subtract.outer(levels, levels)) < SAME_LEVEL)
-            density, tensor = (
-                density + weights.sum(),
-                tensor + np.einsum("amn,bmn,n->ab", within, within.conj(), weights).real,
-            )
+            density = density + weights.sum()
+            tensor = tensor + np.einsum("amn,bmn,n->ab", within, within.conj(), weights).real
         scale = self.model.spin.band_capacity / structure.volume
         return scale * density, scale * self.space.symmetry.average_tensor(structure, tensor)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pardft.arrays import Array
+from pardft.maths.degeneracy import averaging
 from pardft.maths.pauli import PAULI, XYZ
 from pardft.methods.grid.system import System
 from pardft.spaces.orbitals import Orbitals
@@ -25,6 +26,4 @@ def spin_expectations(system: System, orbitals: Orbitals, levels: Array) -> Arra
             acting = (forms.acting_part @ spin_in_rows(table)).reshape(len(table), -1, 2, len(orbitals))
             products += np.einsum("aisb,ij,ajtb->bst", acting.conj(), forms.overlap, acting, optimize=True)
     spins = np.einsum("ast,bst->ba", PAULI[1:][XYZ], products).real
-    sets = np.cumsum(np.diff(levels, prepend=levels[0]) > _DEGENERATE)
-    alike = sets[:, None] == sets
-    return alike @ spins / alike.sum(axis=1, keepdims=True)
+    return averaging(levels, _DEGENERATE) @ spins

@@ -10,7 +10,7 @@ from typing import Annotated
 import numpy as np
 
 from pardft.arrays import Array, Table
-from pardft.errors import InputError
+from pardft.errors import InputError, refuse
 from pardft.fields.density import Density
 from pardft.fields.field import Field
 from pardft.input import values as v
@@ -33,6 +33,7 @@ from pardft.states.spectrum import Spectrum
 from pardft.storage.records import Result
 from pardft.tasks.scf import ground_state
 from pardft.tasks.sweep import SweepProgress, sweep, sweep_bytes
+from pardft.tasks.zone import twice_as_fine
 from pardft.units import EV
 
 _USUAL_DIRECTIONS = np.array([[0, 0, 1], [1, 0, 0], [0, 1, 0], np.full(3, 3**-0.5)])
@@ -69,12 +70,11 @@ def adjust(plan: Plan) -> Table:
         raise InputError(f"{plan.source.name}: the task anisotropy needs starting moments; see structure.moments")
     refused = {
         "moments without a common axis": model.spinors and model.magnetic_axis is None,
-        "held moments": model.held_moments,
+        "spin.hold_directions": model.held_moments,
         "given occupations": model.occupations is not None,
         "a fixed total moment in a metal": model.total_moment is not None and model.free_occupations,
     }
-    for name in filter(refused.get, refused):
-        raise InputError(f"{plan.source.name}: the task anisotropy is not supported with {name}")
+    refuse(f"{plan.source.name}: the task anisotropy", refused)
     if not model.spinors or any(map(needs_spin_orbit, model.pseudos.values())):
         return {}
     return {"spin.orbit": None, "spin.noncollinear": None, "spin.axis": None}
@@ -92,8 +92,7 @@ def directions_of(plan: Plan) -> Array:
 
 
 def _grid(plan: Plan) -> tuple[int, ...] | None:
-    usual = plan.kpoints.grid and tuple(n if n == 1 else 2 * n for n in plan.kpoints.grid)
-    return plan.settings.of(AnisotropyKeys).grid or usual
+    return plan.settings.of(AnisotropyKeys).grid or twice_as_fine(plan)
 
 
 def _turned(plan: Plan, world: Comm, direction: Array, bands: int) -> Plan:
@@ -178,7 +177,7 @@ ANISOTROPY = Task(
     keys=AnisotropyKeys,
     progress=AnisotropyProgress,
     needs=lambda source, settings: Needs(surveys=False),
-    lasting=lambda settings: list(vars(settings.of(AnisotropyKeys)).values()),
+    lasting=lambda settings: settings.of(AnisotropyKeys).listed(),
     adjust=adjust,
     turns_on_spin_orbit=True,
 )

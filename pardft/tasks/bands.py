@@ -15,9 +15,9 @@ from pardft.input import values as v
 from pardft.input.schema import TaskKeys, key
 from pardft.methods.solution import AnySolution
 from pardft.output.log import Log
-from pardft.runs.build import is_across_a_vacuum
 from pardft.runs.forecast import Forecast, forecast_of
 from pardft.runs.job import Job
+from pardft.runs.kpoints import is_across_a_vacuum
 from pardft.runs.plan import Plan
 from pardft.runs.task import EVERY_BASIS, Task
 from pardft.states.spins import spin_expectations

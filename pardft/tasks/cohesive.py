@@ -116,5 +116,5 @@ COHESIVE = Task(
     keys=CohesiveKeys,
     progress=CohesiveProgress,
     bases=EVERY_BASIS,
-    lasting=lambda settings: list(vars(settings.of(CohesiveKeys)).values()),
+    lasting=lambda settings: settings.of(CohesiveKeys).listed(),
 )

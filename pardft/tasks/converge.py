@@ -13,10 +13,10 @@ from pardft.errors import InputError
 from pardft.input import values as v
 from pardft.input.schema import TaskKeys, key
 from pardft.parallel.comm import Comm
-from pardft.runs.build import PRECISIONS
 from pardft.runs.forecast import Forecast, forecast_of
 from pardft.runs.job import Halt, Job
 from pardft.runs.plan import Plan
+from pardft.runs.precision import PRECISIONS
 from pardft.runs.task import Needs, Task
 from pardft.storage.records import INLINE, Progress, Result
 from pardft.units import ANGSTROM, EV, GPA
@@ -70,7 +70,9 @@ def _point(plan: Plan, world: Comm, cutoff: float, grid: tuple[int, ...]) -> Pla
     """The grids and cutoffs of the density and of exact exchange keep their proportion to those that are scanned."""
     scale, exchange = cutoff / plan.discretization.cutoff, plan.settings.exchange
     changes = {
-        "basis": {"cutoff": cutoff / EV, "density_cutoff": scale * plan.discretization.density_cutoff / EV},
+        "basis.cutoff": cutoff / EV,
+        "basis.density_cutoff": scale * plan.discretization.density_cutoff / EV,
+        "basis.fft_grid": None,
         "kpoints.grid": list(grid),
         "exchange.grid": None,
         "exchange.cutoff": exchange.cutoff and scale * exchange.cutoff / EV,
@@ -90,9 +92,8 @@ def forecast(plan: Plan) -> Forecast:
     keys = plan.settings.of(ConvergeKeys)
     if plan.kpoints.grid is None:
         raise InputError(f"{plan.source.where('kpoints.points')}: the task converge needs a grid, not a list")
-    for name in ("basis.fft_grid", "exchange.grid"):
-        if plan.source.has(name) and (name == "basis.fft_grid" or plan.discretization.exchange):
-            plan.source.warnings.append(f"{name} has no effect in the task converge, where it goes with the scan")
+    scanned = ["basis.fft_grid", *["exchange.grid"] * bool(plan.discretization.exchange)]
+    plan.source.warn_of_idle(scanned, "in the task converge, where it goes with the scan")
     cutoffs = sorted(keys.cutoffs or (_FIRST * plan.discretization.cutoff, _GROWTH**3 * plan.discretization.cutoff))
     finer = tuple(n if n == 1 else round(_GROWTH**2 * n) for n in plan.kpoints.grid)
     grids = (keys.grids or [finer]) if any(plan.model.structure.periodic) else []
@@ -196,5 +197,5 @@ CONVERGE = Task(
     keys=ConvergeKeys,
     progress=ConvergeProgress,
     needs=lambda source, settings: Needs(one_ground_state=False, surveys=False),
-    lasting=lambda settings: list(vars(settings.of(ConvergeKeys)).values()),
+    lasting=lambda settings: settings.of(ConvergeKeys).listed(),
 )

@@ -116,10 +116,8 @@ class Frame(NamedTuple):
 def inner_keys(plan: Plan, **limits: float) -> RelaxKeys:
     """For a relaxation within another task: the limits and the optimiser of `[relax]`, or these where it is silent."""
     given = plan.settings.of(RelaxKeys)
-    for name in ("pressure", "strain", "deformations"):
-        text = f"relax.{name} has no effect in the task {plan.settings.task}"
-        if plan.source.has(f"relax.{name}") and text not in plan.source.warnings:
-            plan.source.warnings.append(text)
+    idle = "relax.pressure", "relax.strain", "relax.deformations"
+    plan.source.warn_of_idle(idle, f"in the task {plan.settings.task}")
     usual = {name: limit for name, limit in limits.items() if not plan.source.has(f"relax.{name}")}
     return replace(given, pressure=0.0, strain="all", deformations=None, **usual)  # type: ignore[arg-type]
 
@@ -274,7 +272,7 @@ def _optimizer(plan: Plan, keys: RelaxKeys, atoms: Atoms) -> Any:
     return optimizer
 
 
-def inner_descent(job: Job[Any], plan: Plan, limits: RelaxKeys, relaxes: bool, name: str) -> Descent:
+def inner_descent(job: Job[Any], plan: Plan, limits: RelaxKeys, name: str, relaxes: bool = True) -> Descent:
     """One of a task's several, with its progress in `job.progress.descent`. Unless it `relaxes`, it takes no step."""
     descent = Descent(job, plan, limits if relaxes else replace(limits, steps=0), job.progress.descent, name)
     descent.run()

@@ -21,10 +21,11 @@ from pardft.input import values as v
 from pardft.input.schema import Settings, TaskKeys, key
 from pardft.input.source import Source
 from pardft.output.results import Geometry
+from pardft.output.tables import VOIGT
 from pardft.parallel.comm import Comm
-from pardft.runs.build import refuse_other_constraints
 from pardft.runs.forecast import Forecast, forecast_of
 from pardft.runs.job import Job
+from pardft.runs.motion import refuse_other_constraints
 from pardft.runs.plan import Plan, placed_as
 from pardft.runs.report import report_matrix
 from pardft.runs.task import Needs, Task
@@ -41,7 +42,6 @@ from pardft.units import ANGSTROM, EV, GPA, NEWTON_PER_METRE
 
 _FORCE = 0.002 * EV / ANGSTROM  # a few hundredths of what a usual strain causes
 _LARGE_STRESS = 0.01  # of the largest constant
-_VOIGT = ("xx", "yy", "zz", "yz", "xz", "xy")
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ def _solved(job: Job[ElasticProgress], structure: Structure, where: str) -> Cell
     limits = inner_keys(job.plan, force=_FORCE)
     relaxes = job.plan.settings.of(ElasticKeys).relax
     plan = _plan_at(job.plan, job.world, structure)
-    descent = inner_descent(job, plan, limits, relaxes, where)
+    descent = inner_descent(job, plan, limits, where, relaxes)
     return Cell(descent.frames[0].stress, descent.last.stress, descent.last.structure.rows)
 
 
@@ -150,7 +150,7 @@ def _elasticity(plan: Plan, cells: list[Cell]) -> Elasticity:
 
 def _report(job: Job[ElasticProgress], found: Elasticity) -> None:
     log, unit = job.log, found.unit
-    log.heading(f"Elastic constants ({unit}), in the order {', '.join(_VOIGT)} of the input's axes")
+    log.heading(f"Elastic constants ({unit}), in the order {', '.join(VOIGT)} of the input's axes")
     report_matrix(log, "C", found.constants, 2)
     if job.plan.settings.of(ElasticKeys).relax:
         report_matrix(log, "With clamped atoms", found.clamped_constants, 2)
@@ -170,7 +170,7 @@ def _report(job: Job[ElasticProgress], found: Elasticity) -> None:
             f"the cell has a stress of {largest:.3g} {unit}, so these are slopes of the stress there, and not the "
             "constants at rest; for those, run vc-relax first"
         )
-    job.write_table("elastic.dat", [f"{pair} ({unit})" for pair in _VOIGT], [found.constants])
+    job.write_table("elastic.dat", [f"{pair} ({unit})" for pair in VOIGT], [found.constants])
 
 
 def run(job: Job[ElasticProgress]) -> None:
@@ -197,7 +197,7 @@ ELASTIC = Task(
     progress=ElasticProgress,
     needs=needs,
     lasting=lambda settings: [
-        *vars(settings.of(ElasticKeys)).values(),
+        *settings.of(ElasticKeys).listed(),
         *vars(settings.symmetry).values(),  # which decides the list of strains
         *lasting_of_a_descent(settings),
     ],

@@ -14,9 +14,9 @@ from pardft.input.source import Source
 from pardft.methods.observables import Observables
 from pardft.output.log import Log
 from pardft.output.tables import format_table
-from pardft.runs.build import refuse_other_constraints
 from pardft.runs.forecast import Forecast, Parts, forecast_of
 from pardft.runs.job import Halt, Job
+from pardft.runs.motion import refuse_other_constraints
 from pardft.runs.plan import Plan
 from pardft.runs.rounds import in_rounds
 from pardft.runs.task import EVERY_BASIS, Needs, Task

@@ -11,8 +11,8 @@ from pardft.crystal.structure import Structure
 from pardft.input.atoms import with_all_that_was_said
 from pardft.output.structures import as_cif, as_poscar
 from pardft.output.trajectory import append_frame, as_atoms
-from pardft.runs.build import masses_of
 from pardft.runs.job import Job
+from pardft.runs.motion import masses_of
 from pardft.storage.atomic import write_text
 from pardft.timing import timed
 from pardft.units import ANGSTROM, DALTON

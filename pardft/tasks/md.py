@@ -19,9 +19,9 @@ from pardft.input.schema import Settings, TaskKeys, key
 from pardft.input.source import Source
 from pardft.output.results import Geometry
 from pardft.output.trajectory import Relay, as_atoms, ase_constraints, in_ase_units, placed_like
-from pardft.runs.build import masses_of, refuse_other_constraints
 from pardft.runs.forecast import Forecast, forecast_of
 from pardft.runs.job import Halt, Job
+from pardft.runs.motion import masses_of, refuse_other_constraints
 from pardft.runs.plan import Plan
 from pardft.runs.task import EVERY_BASIS, Needs, Task
 from pardft.storage.records import Progress, Result
@@ -122,8 +122,7 @@ def forecast(plan: Plan) -> Forecast:
             plan.source.warnings.append(f"the velocity {part} was taken off those given")
     items = {"Steps": f"{keys.steps} of {keys.time_step / FEMTOSECOND:.4g} fs"}
     if keys.pressure is None:
-        idle = [name for name in _OF_THE_BAROSTAT if plan.source.has(f"md.{name}")]
-        plan.source.warnings += [f"md.{name} has no effect without md.pressure" for name in idle]
+        plan.source.warn_of_idle([f"md.{name}" for name in _OF_THE_BAROSTAT], "without md.pressure")
     else:
         _check_the_barostat(plan, keys)
         items["Pressure"] = f"{keys.pressure / GPA:g} GPa, with the strain {keys.strain}"
@@ -293,8 +292,7 @@ def _needs(source: Source, settings: Settings) -> Needs:
 def _lasting(settings: Settings) -> list[object]:
     keys = settings.of(MdKeys)
     idle = ("steps", *(("pressure", *_OF_THE_BAROSTAT) if keys.pressure is None else ()))
-    own = [value for name, value in vars(keys).items() if name not in idle]
-    return [*settings.structure.constraints, settings.structure.masses, *own]
+    return [*settings.structure.constraints, settings.structure.masses, *keys.listed(but=idle)]
 
 
 def _restarted_as_pwx(source: Source, stored: Source, finished: bool) -> Table:

@@ -14,7 +14,7 @@ from pardft.analysis.local_fields import (
 )
 from pardft.analysis.optics import COMPONENTS, VALUES_AT_ONCE, Optics, Transitions, velocity_products
 from pardft.arrays import Array
-from pardft.errors import InputError
+from pardft.errors import InputError, refuse
 from pardft.input import values as v
 from pardft.input.schema import key
 from pardft.linalg.vectors import DOUBLE
@@ -79,15 +79,13 @@ def _wave_count(plan: Plan) -> int:
     """Of the local fields."""
     keys, model = plan.settings.of(OpticsKeys), plan.model
     if not keys.has_local_fields:
-        if plan.source.has("optics.cutoff"):
-            plan.source.warnings.append("optics.cutoff has no effect without optics.local_fields")
+        plan.source.warn_of_idle(["optics.cutoff"], "without optics.local_fields")
         return 0
     present = {
         "spinors": model.spinors,
         "ultrasoft or PAW data; name norm-conserving files, or none": model.is_augmented,
     }
-    if obstacle := next(filter(present.get, present), None) or obstacle_to_a_kernel(model):
-        raise InputError(f"{plan.source.where('optics.local_fields')}: they are not supported with {obstacle}")
+    refuse(f"{plan.source.name}: optics.local_fields", present, obstacle_to_a_kernel(model))
     if keys.cutoff > 3 * plan.discretization.cutoff or not (
         count := local_waves(model.structure, keys.cutoff).shape[1]
     ):

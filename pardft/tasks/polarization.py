@@ -7,14 +7,14 @@ import numpy as np
 
 from pardft.analysis.polarization import String, images_of_axes, mean_phase, nearest_zero, strings_along
 from pardft.arrays import Array
-from pardft.errors import InputError
+from pardft.errors import InputError, refuse
 from pardft.input import values as v
 from pardft.input.schema import TaskKeys, key
 from pardft.methods.grid.observables import Observables
 from pardft.output.tables import format_table
-from pardft.runs.build import MOST_KPOINTS
 from pardft.runs.forecast import Forecast, forecast_of
 from pardft.runs.job import Job
+from pardft.runs.kpoints import MOST_KPOINTS
 from pardft.runs.plan import Plan
 from pardft.runs.report import report_matrix
 from pardft.runs.task import Task
@@ -107,8 +107,7 @@ def forecast(plan: Plan) -> Forecast:
         "a molecule; task = scf gives its dipole": model.is_cut_off.all(),
         "an odd number of electrons without spin, which makes a metal": model.electrons % model.spin.degeneracy,
     }
-    for name in filter(refused.get, refused):
-        raise InputError(f"{plan.source.name}: the task polarization is not supported for {name}")
+    refuse(f"{plan.source.name}: the task polarization", refused)
     tracks, bands = _tracks(plan), round(max(model.filled_bands)) + 1
     check_sweep(plan, tracks[0].points, bands, "basis.cutoff")
     items = {"Strings": f"{len(tracks)}, with {sum(len(track.points) for track in tracks)} k-points"}
@@ -217,6 +216,6 @@ POLARIZATION = Task(
     forecast=forecast,
     keys=PolarizationKeys,
     progress=PolarizationProgress,
-    lasting=lambda settings: [*vars(settings.of(PolarizationKeys)).values(), *vars(settings.symmetry).values()],
+    lasting=lambda settings: [*settings.of(PolarizationKeys).listed(), *vars(settings.symmetry).values()],
     is_spectrum=True,
 )

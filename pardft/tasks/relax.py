@@ -10,9 +10,9 @@ from pardft.input.schema import PLANE_WAVES, Settings
 from pardft.input.source import Source
 from pardft.output.results import Geometry, RunFacts
 from pardft.output.trajectory import as_atoms, in_ase_units
-from pardft.runs.build import refuse_other_constraints
 from pardft.runs.forecast import Forecast, forecast_of
 from pardft.runs.job import Halt, Job
+from pardft.runs.motion import refuse_other_constraints
 from pardft.runs.plan import Plan
 from pardft.runs.report import report_structure
 from pardft.runs.task import EVERY_BASIS, Needs, Task

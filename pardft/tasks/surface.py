@@ -11,7 +11,7 @@ import numpy as np
 
 from pardft.arrays import Array, Table
 from pardft.crystal.cleavage import cleaved, own_indices
-from pardft.errors import InputError
+from pardft.errors import InputError, refuse
 from pardft.input import values as v
 from pardft.input.schema import TaskKeys, key
 from pardft.parallel.comm import Comm
@@ -85,26 +85,28 @@ def _slab(plan: Plan, world: Comm, layers: int) -> Plan:
     kpoints = {}
     if settings.kpoints.grid:
         spacing = np.min(np.linalg.norm(model.structure.reciprocal, axis=1) / settings.kpoints.grid)
-        kpoints["grid"] = [
-            *np.ceil(np.linalg.norm(slab.reciprocal[:2], axis=1) / spacing - 1e-6).astype(int).tolist(),
-            1,
-        ]
-    keys = {"task": "relax", "structure": structure, "kpoints": kpoints, "occupations.bands": None}
+        counts = np.ceil(np.linalg.norm(slab.reciprocal[:2], axis=1) / spacing - 1e-6)
+        kpoints["grid"] = [*counts.astype(int).tolist(), 1]
+    keys: Table = {"task": "relax", "structure": structure, "kpoints": kpoints}
+    keys |= {"occupations.bands": None, "spin.polarization": None}
     return plan.changed(world, keys | plan.basis.keys_for_another_cell())
 
 
 def forecast(plan: Plan) -> Forecast:
     model, settings = plan.model, plan.settings
     present = {
-        "an open vector; give the crystal": not all(model.structure.periodic),
+        "a slab, a wire or a molecule; give the crystal": not all(model.structure.periodic),
         "a charge": model.charge,
         "a fixed total moment": model.total_moment is not None,
         "given occupations": model.occupations is not None,
         "a list of k-points": settings.kpoints.points is not None,
         "fixed atoms": plan.freedom.fixes_atoms,
+        "exchange.grid": settings.exchange.grid and model.functional.exact,
     }
-    for obstacle in filter(present.get, present):
-        raise InputError(f"{plan.source.name}: the task surface is not supported with {obstacle}")
+    refuse(f"{plan.source.name}: the task surface", present)
+    if any(settings.kpoints.shift):
+        plan.source.warn_of_idle(["kpoints.shift"], "on the slabs, whose k-grids go through Gamma")
+    plan.source.warn_of_idle(["occupations.bands", "basis.fft_grid"], "on the slabs, which are larger than the cell")
     stages = [_slab(plan, Comm(), layers) for layers in _layers(plan)]
     sizes = ", ".join(str(len(stage.model.structure.species)) for stage in stages)
     items = {"Slabs": f"of {sizes} atoms, parallel to the plane {tuple(_indices(plan))} of this cell"}
@@ -115,7 +117,7 @@ def _energies(job: Job[SurfaceProgress], layers: int) -> list[float]:
     limits, relaxes = inner_keys(job.plan), job.plan.settings.of(SurfaceKeys).relax
     plan, where = _slab(job.plan, job.world, layers), f"the slab of {layers} layers"
     job.log.heading(where.capitalize())
-    descent = inner_descent(job, plan, limits, relaxes, where)
+    descent = inner_descent(job, plan, limits, where, relaxes)
     return [descent.frames[0].free_energy, descent.last.free_energy]
 
 
@@ -144,5 +146,5 @@ SURFACE = Task(
     keys=SurfaceKeys,
     progress=SurfaceProgress,
     needs=lambda source, settings: Needs(keeps_constraints=True, one_ground_state=False),
-    lasting=lambda settings: [*vars(settings.of(SurfaceKeys)).values(), *lasting_of_a_descent(settings)],
+    lasting=lambda settings: [settings.precision, *settings.of(SurfaceKeys).listed(), *lasting_of_a_descent(settings)],
 )

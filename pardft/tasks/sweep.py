@@ -13,10 +13,11 @@ from pardft.runs.bases.base import AnySpectrum
 from pardft.runs.job import Job
 from pardft.runs.plan import Plan
 from pardft.spaces.orbitals import Channel
-from pardft.states.spectrum import with_spare_bands
+from pardft.states.spectrum import Spectrum, with_spare_bands
 from pardft.storage.records import Progress
 from pardft.timing import timed
 
+_ROUGH_LEVELS = 1e-6  # hartree
 # Given the spin, the orbitals and their levels, it returns a row of numbers for each band. Collective over the pool.
 Measure = Callable[[int, Any, Array], Array]
 
@@ -65,6 +66,12 @@ def sweep(
         job.step_done()
     log(f"  done after {time.time() - job.start:.1f} s")
     return table
+
+
+def swept_levels(job: Job[Any], points: Array, bands: int, progress: SweepProgress) -> Array:
+    """(spins, k-points, bands), well enough to be drawn or compared."""
+    spectrum = Spectrum(job.solution, _ROUGH_LEVELS)
+    return sweep(job, spectrum, points, bands, lambda spin, orbitals, levels: levels[:, None], 1, progress)[..., 0]
 
 
 def check_sweep(plan: Plan, points: Array, bands: int, key: str) -> None:

@@ -11,7 +11,7 @@ from pardft.errors import InputError
 from pardft.input import values as v
 from pardft.input.schema import TaskKeys, key
 from pardft.model.smearing import SMEARINGS
-from pardft.runs.build import MOST_KPOINTS
+from pardft.runs.kpoints import MOST_KPOINTS
 from pardft.runs.plan import Plan, completes_kpoints
 
 _MOST_ENERGIES = 100_000  # beyond which the step is surely a slip
@@ -35,8 +35,13 @@ def energy_count(plan: Plan, keys: ZoneKeys, span: float) -> float:
     return count
 
 
+def twice_as_fine(plan: Plan) -> tuple[int, ...] | None:
+    """As the ground state's k-grid, if it has one."""
+    return plan.kpoints.grid and tuple(n if n == 1 else 2 * n for n in plan.kpoints.grid)
+
+
 def zone_of(plan: Plan, keys: ZoneKeys) -> Zone:
-    grid = keys.grid or (plan.kpoints.grid and tuple(n if n == 1 else 2 * n for n in plan.kpoints.grid))
+    grid = keys.grid or twice_as_fine(plan)
     if grid and np.prod(grid, dtype=float) > MOST_KPOINTS:
         where = plan.source.where(f"{keys.section}.grid")
         raise InputError(f"{where}: over {MOST_KPOINTS} k-points; use a coarser grid")

@@ -33,9 +33,8 @@ class Functional:
     rung: int
     parts: tuple[Callable[[Gas], Value], ...] = field(compare=False)
     from_libxc: tuple[LibxcPart, ...] = field(default=(), compare=False)
-    exact: tuple[
-        tuple[float, float], ...
-    ] = ()  # exchange with the interaction Σ fraction erfc(ωr) / r, as (fraction, ω)
+    # Exchange with the interaction Σ fraction erfc(ωr) / r, as (fraction, ω).
+    exact: tuple[tuple[float, float], ...] = ()
     kernel: Kernel | None = None  # of its nonlocal correlation, which `evaluate` leaves out
     local: str | None = None  # "kli" or "oep", if what depends on the orbitals is made one local potential
     is_corrected: bool = False  # whether each orbital's interaction with itself is taken out of the `parts`

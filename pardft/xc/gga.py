@@ -52,15 +52,8 @@ def lee_yang_parr(gas: Gas) -> Value:
     damping = 1 / (1 + d * x)
     delta = c * x + d * x * damping
     thomas_fermi = 0.6 * FERMI**2 * (gas.cbrt_shares[0] ** 8 + gas.cbrt_shares[1] ** 8)
-    gradients = (
-        up
-        * down
-        * (
-            (47 - 7 * delta) / 18 * gas.sigma
-            - (2.5 - delta / 18) * (sigma_up + sigma_down)
-            - (delta - 11) / 9 * (up * sigma_up + down * sigma_down)
-        )
-    )
+    mixed = (47 - 7 * delta) / 18 * gas.sigma - (2.5 - delta / 18) * (sigma_up + sigma_down)
+    gradients = up * down * (mixed - (delta - 11) / 9 * (up * sigma_up + down * sigma_down))
     gradients += (2 / 3 - up**2) * sigma_down + (2 / 3 - down**2) * sigma_up - 2 / 3 * gas.sigma
     bracket = up * down * thomas_fermi + gradients * x**8
     return -a * gas.n * damping * (4 * up * down + b * exp(-c * x) * bracket)

@@ -80,9 +80,8 @@ def at_points(functional: Functional, fields: Array) -> tuple[Array, Array]:
     Those are (components, 1 or 4, points): n and any m, each with its value and, for a GGA, its gradient.
     """
     energy, slopes = np.empty(fields.shape[2]), np.empty_like(fields)
+    evaluate = _noncollinear if len(fields) == 4 else _collinear
     for first in range(0, len(energy), CHUNK):
         some = slice(first, first + CHUNK)
-        energy[some], slopes[..., some] = (_noncollinear if len(fields) == 4 else _collinear)(
-            functional, fields[..., some]
-        )
+        energy[some], slopes[..., some] = evaluate(functional, fields[..., some])
     return energy, slopes

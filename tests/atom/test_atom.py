@@ -10,9 +10,10 @@ import pytest
 from support import assert_one_message, pardft
 
 from pardft.atom.configuration import atomic_number, format_configuration, ground_state, ionized, parse_configuration
-from pardft.atom.radial import LIGHT_SPEED, RadialEquation
+from pardft.atom.radial import RadialEquation
 from pardft.atom.scf import fine_mesh, solve_atom
 from pardft.errors import InputError
+from pardft.units import LIGHT_SPEED
 from pardft.xc.catalogue import functional
 
 

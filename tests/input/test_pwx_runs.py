@@ -8,7 +8,7 @@ from pardft import InputError, NotConverged, Stopped, run
 from pardft.input.pwx.reader import read_pwx
 from pardft.input.reading import read_input
 from pardft.parallel.comm import Comm
-from pardft.runs.build import masses_of
+from pardft.runs.motion import masses_of
 from pardft.runs.plan import make_plan
 from pardft.tasks.md import MdKeys
 from pardft.xc import libxc

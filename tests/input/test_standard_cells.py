@@ -50,11 +50,18 @@ def test_moments_keep_their_order_and_a_sheet_its_vacuum(tmp_path):
         (molecule("H2O"), [], "no standard cell"),
         (bulk("Si", cubic=True), ["structure.fixed=[1]"], "structure.fixed"),
         (bulk("Si", cubic=True), ["charge=1"], "with charge"),
+        (bulk("Si", cubic=True), ["phonons.qpoints=[[0.5,0,0]]"], "phonons.qpoints"),
+        (bulk("Si", cubic=True), ["wannier.count=16"], "wannier.count"),
     ],
 )
 def test_keys_that_are_meant_for_the_given_cell_are_refused(atoms, keys, message, tmp_path):
     with pytest.raises(InputError, match=message):
         read(atoms, tmp_path, "structure.standardize=primitive", *keys)
+
+
+def test_gamma_is_the_same_in_any_cell_but_a_grid_is_not(tmp_path):
+    keys = "structure.standardize=primitive", "phonons.qpoints=[[0,0,0]]", "wannier.grid=[2,2,2]"
+    assert "wannier.grid now refers to the standard cell" in read(bulk("Si", cubic=True), tmp_path, *keys).warnings
 
 
 @pytest.mark.parametrize("task", ["bands", "phonons"])

@@ -82,7 +82,7 @@ def test_two_kicked_electrons_ring_in_kli_as_in_hartree_fock(tmp_path):
 @pytest.mark.parametrize(
     ("table", "changes", "message"),
     [
-        (SOLID, {"xc": "sic"}, "a periodic vector"),
+        (SOLID, {"xc": "sic"}, "a periodic direction"),
         (HYDRIDE, {"xc": "kli", "basis__kind": "grid"}, "not supported with"),
         (HYDRIDE, {"xc": "kli", "basis__kind": "orbitals", "basis__cutoff": None}, "not supported with"),
         (HYDRIDE, {"xc": "kli", "task": "excitations"}, "kernel = pgg"),

@@ -58,6 +58,14 @@ def test_what_gives_no_line_is_refused(changes, tmp_path):
         task(tmp_path, FACE, **changes)
 
 
+def test_keys_that_are_meant_for_the_crystal_get_a_warning_and_moments_are_kept(tmp_path):
+    small = {"basis__cutoff": "2 Ha", "kpoints__grid": [2, 2, 2], "surface__layers": [1, 2, 3]}
+    found = task(tmp_path, FACE, kpoints__shift=[0.5] * 3, spin__polarization={"Al": 0.1}, **small)
+    assert "kpoints.shift has no effect on the slabs" in str(found["warnings"])
+    plain = task(tmp_path / "plain", FACE, **small)
+    assert found["surface"]["energies"] == pytest.approx(plain["surface"]["energies"], abs=1e-3)
+
+
 @pytest.mark.mpi
 def test_it_is_cut_off_and_goes_on(common_path, tmp_path):
     world, table = Comm.world(), FACE | {"kpoints": {"grid": [3, 3, 3]}, "basis": {"cutoff": "2 Ha"}}

@@ -61,9 +61,8 @@ class FineBands:
 
     def _below(self, energies: Array) -> tuple[list[int], Array]:
         """The bands that these cut, and their weights (bands, energies, points) below each."""
-        cut = np.flatnonzero(
-            (self.levels.min(axis=0) < energies[-1]) & (self.levels.max(axis=0) >= energies[0])
-        ).tolist()
+        is_cut = (self.levels.min(axis=0) < energies[-1]) & (self.levels.max(axis=0) >= energies[0])
+        cut = np.flatnonzero(is_cut).tolist()
         weights = [self.grid.tetrahedra.below(self.levels[:, band], energies) for band in cut]
         return cut, np.reshape(weights, (len(cut), len(energies), len(self.levels)))
 

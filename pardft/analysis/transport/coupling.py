@@ -66,9 +66,8 @@ class Coupling:
             row[:] = fftn(row.reshape(count, *k_grid, *q_grid, -1), axes=range(1, 7), norm="forward").reshape(row.shape)
         self._on_cells, self._electrons = elements, Images.of(structure, k_grid, between(centres))
         self.phonons = Images.of(structure, q_grid, (structure.positions[:, None] - centres).reshape(-1, 3))
-        self._phonon_weights = np.repeat(self.phonons.weights.reshape(-1, len(structure.species), count), 3, 1).astype(
-            "f"
-        )
+        by_atom = self.phonons.weights.reshape(-1, len(structure.species), count)
+        self._phonon_weights = np.repeat(by_atom, 3, 1).astype(np.float32)
 
     def long_range(self, points: Array) -> Array:
         assert self.polar is not None

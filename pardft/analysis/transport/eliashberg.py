@@ -7,14 +7,14 @@ import numpy as np
 
 from pardft.analysis.transport.scattering import gaussian
 from pardft.arrays import Array
+from pardft.maths.degeneracy import averaging
 
 _SAME_MODE = 1e-7  # hartree
 
 
 def averaged_over_degenerate(frequencies: Array, values: Array) -> Array:
     """Of values (..., points, modes)."""
-    together = np.abs(frequencies[..., None] - frequencies[:, None]) < _SAME_MODE
-    return np.einsum("qmn,...qn->...qm", together / together.sum(axis=2, keepdims=True), values)
+    return np.einsum("qmn,...qn->...qm", averaging(frequencies, _SAME_MODE), values)
 
 
 def spectral_function(frequencies: Array, couplings: Array) -> tuple[Array, Array]:

@@ -168,9 +168,8 @@ class Scattering:
             for row, weighted in zip(
                 spectrum[:, process], (values.ravel(), (values * turns[near, None]).ravel()), strict=True
             ):
-                row += np.bincount(lower, weighted * (1 - share), len(BINS)) + np.bincount(
-                    lower + 1, weighted * share, len(BINS)
-                )
+                row += np.bincount(lower, weighted * (1 - share), len(BINS))
+                row += np.bincount(lower + 1, weighted * share, len(BINS))
 
 
 def _unit(vectors: Array) -> Array:

@@ -14,10 +14,8 @@ from pardft.timing import timed
 
 DEGENERATE = 1e-5  # hartree
 _PHASES_AT_ONCE = 1_000_000
-_STEEPNESS, _STIFFNESS = (
-    20,
-    1e-5,
-)  # of the penalty on hoppings that near the supercell's edge, and of that on any change
+_STEEPNESS = 20  # of the penalty on hoppings that near the supercell's edge
+_STIFFNESS = 1e-5  # of the penalty on any change
 _MOST_STEPS, _REDUCTION = 300, 1e-6
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.atom.configuration import LETTERS, atomic_number
+from pardft.crystal.elements import NOBLE_GASES, period_of
 from pardft.crystal.structure import Structure
 from pardft.maths.radial import RadialTable
 from pardft.model.model import Model
@@ -20,7 +21,6 @@ HARMONICS = {letter: (l, None) for l, letter in enumerate(LETTERS)} | {
     for l, names in ((1, "py pz px"), (2, "dxy dyz dz2 dxz dx2-y2"))
     for m, name in enumerate(names.split())
 }
-_NOBLE_GASES = (2, 10, 18, 36, 54, 86)
 _LONGEST_BOND, _STEP = 6.0, 0.02  # bohr
 _GAUSSIAN_WIDTH = 1.0  # bohr
 
@@ -69,8 +69,8 @@ def atomic_shells(model: Model, is_extended: bool = False) -> list[TrialShell]:
             values = np.interp(r, pseudo.r[: len(shell.values)], shell.values, right=0) * np.exp(-((r / bond) ** 4))
             own[shell.label] = _shell(species, shell.label, shell.l, values)
         number = atomic_number(pseudo.element)
-        period = 1 + int(np.searchsorted(_NOBLE_GASES, number))
-        has_open_d = period > 3 and _NOBLE_GASES[min(period - 1, 5)] - number > 6
+        period = period_of(pseudo.element)
+        has_open_d = period > 3 and NOBLE_GASES[min(period - 1, 5)] - number > 6
         wanted = [(period, 0)] + [(period, 1)] * (period > 1) + [(period - 1, 2)] * has_open_d
         for n, l in wanted + [(2, 1) if period == 1 else (max(period, 3), 2)] * (is_extended and not has_open_d):
             own.setdefault(label := f"{n}{LETTERS[l]}", _nodeless(species, label, l, bond))

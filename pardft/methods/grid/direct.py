@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pardft.arrays import Array
+from pardft.errors import first_obstacle
 from pardft.fields.density import Density
 from pardft.linalg.matrices import project_out
 from pardft.linalg.vectors import DOUBLE
@@ -38,9 +39,9 @@ def obstacle_to_minimizing(model: Model) -> str | None:
     present = {
         f"{model.functional.name}, {model.functional.kind}": model.functional.needs_orbitals,
         "tetrahedra": model.tetrahedra,
-        "held moments": model.held_moments,
+        "spin.hold_directions": model.held_moments,
     }
-    return next(filter(present.get, present), None)
+    return first_obstacle(present)
 
 
 class _Move(NamedTuple):
@@ -133,13 +134,10 @@ class _Point:
         system, orbitals, levels, turns = self.method.problem.system, {}, {}, {}
         for channel, (change, matrix) in moves.items():
             (block := self.orbitals[channel].copy()).add(change, np.full(len(change), step))
-            overlap, eta = (
-                block.inner(system.overlap(block.basis)(block)),
-                np.diag(self.levels[channel]) + step * matrix,
-            )
-            (norms, axes), (levels[channel], vectors) = block.basis.comm.decide(
-                partial(_both_diagonalized, overlap, eta)
-            )
+            overlap = block.inner(system.overlap(block.basis)(block))
+            eta = np.diag(self.levels[channel]) + step * matrix
+            diagonalize = partial(_both_diagonalized, overlap, eta)
+            (norms, axes), (levels[channel], vectors) = block.basis.comm.decide(diagonalize)
             turns[channel] = (axes / np.sqrt(norms)) @ axes.conj().T @ vectors, vectors
             orbitals[channel] = block.combine(turns[channel][0])
         return _Point(self.method, orbitals, system.space.collect(levels, self.levels.shape[2])), turns
@@ -257,10 +255,9 @@ def minimized(
             levels, bands, converged = point.levels - point.offsets, state.bands, False
             if error < goal:
                 levels, bands = _with_true_empty_bands(point, tolerance), bands_needed(method, point.filling)
-                is_lowest = np.abs(fill(method.model, levels, method.k_weights).fractions - point.filling.fractions)[
-                    np.abs(point.filling.fractions) < _EMPTY
-                ]
-                converged = method.world.broadcast(bool(bands == state.bands and is_lowest.max(initial=0) < 1e-6))
+                refilled = fill(method.model, levels, method.k_weights).fractions
+                missed = np.abs(refilled[np.abs(point.filling.fractions) < _EMPTY]).max(initial=0)
+                converged = method.world.broadcast(bool(bands == state.bands and missed < 1e-6))
             for channel, block in point.orbitals.items():
                 method.orbitals.put(channel, block)
             state = replace(

@@ -11,7 +11,6 @@ from pardft.fields.density import Density
 from pardft.linalg.matrices import orthonormalized
 from pardft.methods.grid.guess import with_more_bands
 from pardft.methods.grid.hamiltonian import precision_for
-from pardft.methods.grid.problem import KohnSham
 from pardft.methods.grid.terms.exchange import ExactExchange
 from pardft.methods.grid.wavefunctions import GridMethod
 from pardft.parallel.stop import StopRequest
@@ -19,7 +18,6 @@ from pardft.scf.accuracy import accuracy_for
 from pardft.scf.loop import self_consistent_field
 from pardft.scf.mixing import Mixer
 from pardft.scf.state import State
-from pardft.xc.catalogue import functional, parent_of
 
 _START = 1e-6  # hartree an electron, the error at which a hybrid leaves its GGA
 _START_HISTORY = 8  # iterations, which is about as many as that takes
@@ -73,8 +71,7 @@ def hybrid_field(
 def semilocal_start(method: GridMethod, state: State[Density], mixer: Mixer, stop: StopRequest | None) -> Stage:
     """The first orbitals are those of the hybrid's parent GGA."""
     hybrid, model = method.problem, method.model
-    parent = replace(model, functional=functional(parent_of(model.functional.name)))
-    semilocal = KohnSham(replace(hybrid.system, model=parent))
+    semilocal = hybrid.semilocal()
     states = self_consistent_field(
         GridMethod(semilocal, method.orbitals, method.references),
         replace(state, density=semilocal.completed(state.density)),

@@ -49,10 +49,6 @@ def _products(space: PlaneWaves, left: Blocks, right: Blocks, weights: Array) ->
     return by_spin(space.squares(sums, weights[None])[0] + -space.squares(differences, weights[None])[0]) / 4
 
 
-def _table(space: PlaneWaves, values: Mapping[Channel, Array], bands: int) -> Array:
-    return space.collect({channel: np.pad(row, (0, bands - len(row))) for channel, row in values.items()}, bands)
-
-
 def _applied(space: PlaneWaves, potential: Field, orbitals: Blocks) -> dict[Channel, Orbitals]:
     size = space.ranks.world.max(max((block.precision.itemsize for block in orbitals.values()), default=8))
     multiplier = space.multiplier(potential, np.dtype(f"c{size}"))
@@ -73,17 +69,14 @@ class Kli:
         tail: Array,
     ) -> None:
         self.space, self.orbitals, self.actions, self.weights = space, orbitals, actions, weights
-        self.top, self.density = (
-            top / np.maximum(top.sum(axis=(1, 2), keepdims=True), 1e-300),
-            np.maximum(by_spin(density), 0),
-        )
+        self.top = top / np.maximum(top.sum(axis=(1, 2), keepdims=True), 1e-300)
+        self.density = np.maximum(by_spin(density), 0)
         self.slater = _products(space, orbitals, actions, weights) + _THIN * tail
         self.means = self._expectations(actions)
 
     def _expectations(self, images: Blocks) -> Array:
-        return _table(
-            self.space, {c: psi.products(images[c]) for c, psi in self.orbitals.items()}, self.weights.shape[2]
-        )
+        values = {channel: psi.products(images[channel]) for channel, psi in self.orbitals.items()}
+        return self.space.collect(values, self.weights.shape[2])
 
     def _constants(self, potential: Field) -> Array:
         return self._expectations(_applied(self.space, potential, self.orbitals)) - self.means

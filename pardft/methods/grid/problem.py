@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from pkgutil import resolve_name
 from typing import TypeVar
 
@@ -14,6 +15,7 @@ from pardft.model.model import Model
 from pardft.scf.mixing import density_metric
 from pardft.spaces.orbitals import Channel, Orbitals
 from pardft.timing import timed
+from pardft.xc.catalogue import functional, parent_of
 
 T = TypeVar("T", bound=Term)
 
@@ -50,6 +52,11 @@ class KohnSham:
         problem = copy(self)
         problem.space = self.space.boosted(vector_potential)
         return problem
+
+    def semilocal(self) -> "KohnSham":
+        """With the parent GGA in place of a functional of the orbitals. Collective."""
+        parent = functional(parent_of(self.model.functional.name))
+        return KohnSham(replace(self.system, model=replace(self.model, functional=parent)))
 
     def find(self, kind: type[T]) -> T | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)

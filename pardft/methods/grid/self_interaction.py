@@ -35,9 +35,8 @@ def _most_compact(moments: Array, start: Array) -> Array:
     def cost(rotations: Array) -> tuple[float, Array]:
         applied = moments @ rotations[0]
         diagonals = np.einsum("mn,amn->an", rotations[0], applied)
-        return float(np.vdot(moments, moments) - np.sum(diagonals**2) + 1e-9), -4 * np.einsum(
-            "amn,an->mn", applied, diagonals
-        )[None]
+        slope = -4 * np.einsum("amn,an->mn", applied, diagonals)
+        return float(np.vdot(moments, moments) - np.sum(diagonals**2) + 1e-9), slope[None]
 
     return minimize(cost, start[None], Comm(), 10, 1e-14, 2000).matrices[0]
 
@@ -45,12 +44,10 @@ def _most_compact(moments: Array, start: Array) -> Array:
 class SelfInteraction:
     def __init__(self, system: System, coulomb: Array) -> None:
         """`coulomb` is the interaction on the grid's waves, or zero if exact exchange has the Hartree part."""
-        self.space, self.functional, self.coulomb, grid = (
-            system.plane_waves,
-            system.model.functional,
-            coulomb,
-            system.grid,
-        )
+        self.space = system.plane_waves
+        self.functional = system.model.functional
+        self.coulomb = coulomb
+        grid = system.grid
         spins, self._before, self._positions = self.space.spin.channels, dict[Channel, Orbitals](), []
         for step, length in zip(np.eye(3, dtype=int), np.linalg.norm(grid.structure.reciprocal, axis=1), strict=True):
             plus, minus = ((sign * step == grid.miller.T).all(axis=1) / (2 * length) for sign in (1, -1))
@@ -64,21 +61,18 @@ class SelfInteraction:
         if channel in self._before:
             start = filled.inner(self._before[channel])
         else:
-            start = localized(filled, self.space.smooth, len(filled)).mixture + 0.01 * np.random.default_rng(0).normal(
-                size=(len(filled),) * 2
-            )
+            noise = 0.01 * np.random.default_rng(0).normal(size=(len(filled),) * 2)
+            start = localized(filled, self.space.smooth, len(filled)).mixture + noise
         moments = np.array([filled.inner(position.times(channel.spin, filled)) for position in self._positions])
         return filled.basis.comm.decide(partial(_most_compact, moments, nearest_orthonormal(start)))
 
     @timed("self-interaction")
     def __call__(self, filled: Mapping[Channel, Orbitals], weights: Array) -> Corrected:
         """Collective."""
-        space, grid, energy, filled = (
-            self.space,
-            self.space.grid,
-            0.0,
-            {c: block.astype(DOUBLE) for c, block in filled.items()},
-        )
+        space = self.space
+        grid = self.space.grid
+        energy = 0.0
+        filled = {c: block.astype(DOUBLE) for c, block in filled.items()}
         rotations = {channel: self._rotation(channel, block) for channel, block in filled.items()}
         self._before = orbitals = {channel: block.combine(rotations[channel]) for channel, block in filled.items()}
         actions = {channel: block.empty_like() for channel, block in orbitals.items()}

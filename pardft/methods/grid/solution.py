@@ -97,11 +97,8 @@ class Solution(AnySolution[Density]):
         self, method: GridMethod, is_fresh: bool, tolerance: float, stop: StopRequest | None
     ) -> Iterator[State[Density]]:
         may_minimize = self.algorithm != "mixing" and not (self.references or obstacle_to_minimizing(self.model))
-        if (
-            is_fresh
-            and self.model.functional.local
-            and not (yield from semilocal_start(method, self.state, self.mixer, stop))
-        ):
+        needs_a_start = is_fresh and self.model.functional.local
+        if needs_a_start and not (yield from semilocal_start(method, self.state, self.mixer, stop)):
             return
         if not (may_minimize and (self.algorithm == "direct" or self.state.is_minimizing)):
             errors = []

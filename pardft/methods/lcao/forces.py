@@ -63,6 +63,5 @@ def forces_and_stress(method: OrbitalMethod, occupations: Array) -> tuple[Array,
     by_atoms = system.world.sum(gradient.by_atoms) + system.pair_gradient.by_atoms
     by_strain = system.world.sum(gradient.by_strain) + system.pair_gradient.by_strain
     symmetry, structure = system.discretization.symmetry, system.structure
-    return symmetry.average_forces(structure, -by_atoms), symmetry.average_tensor(
-        structure, by_strain / structure.volume
-    )
+    stress = symmetry.average_tensor(structure, by_strain / structure.volume)
+    return symmetry.average_forces(structure, -by_atoms), stress

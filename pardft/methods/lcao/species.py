@@ -14,7 +14,6 @@ import numpy as np
 from pardft.arrays import Array
 from pardft.atom.configuration import atomic_number, ground_state
 from pardft.atom.mesh import Mesh
-from pardft.atom.radial import LIGHT_SPEED
 from pardft.atom.scf import Atom, solve_atom
 from pardft.errors import InputError, PardftError
 from pardft.kernels.centred import Radial
@@ -31,6 +30,7 @@ from pardft.methods.lcao.functions import (
 )
 from pardft.methods.lcao.radial import fading, kinetic, radius_for, tabulated
 from pardft.timing import timed
+from pardft.units import LIGHT_SPEED
 from pardft.xc.functional import Functional
 
 DENSITY, POTENTIAL, COUNTERWEIGHT, SPIN_DENSITY = range(4)  # the rows of `Species.atom`

@@ -22,10 +22,8 @@ def _energy(xc: Functional, mesh: Mesh, spherical: Array, p: Array, electrons: l
     d, squares, (n, tau) = mesh.derivative, _COSINES**2, spherical[:, :, None] / 2
     densities, gradients, kinetic = [], [], []
     for along, across in electrons:
-        shape, turning = (
-            3 * along * squares + 1.5 * across * (1 - squares),
-            3 * along * (1 - squares) + 1.5 * across * (1 + squares),
-        )
+        shape = 3 * along * squares + 1.5 * across * (1 - squares)
+        turning = 3 * along * (1 - squares) + 1.5 * across * (1 + squares)
         densities.append(n + np.outer(p * p, shape))
         sideways = np.outer(p * p / mesh.r, (6 * along - 3 * across) * _COSINES * np.sqrt(1 - squares))
         gradients.append(np.array([d(n[:, 0])[:, None] + np.outer(d(p * p), shape), sideways]))

@@ -183,10 +183,8 @@ def troullier_martins(equation: RadialEquation, waves: Sequence[Wave], channel: 
     """φ = r^(l+1) exp(p(r)) with a flat potential at the origin. Phys. Rev. B 43, 1993 (1991)."""
     mesh, l, radius, wave = equation.mesh, equation.l, channel.radius, waves[0]
     logarithm = np.log(np.abs(wave.large) / mesh.r ** (l + 1) + 1e-300)
-    derivatives, sign = (
-        mesh.derivatives_at(logarithm, radius, 5),
-        np.sign(mesh.derivatives_at(wave.large, radius, 1)[0]),
-    )
+    derivatives = mesh.derivatives_at(logarithm, radius, 5)
+    sign = np.sign(mesh.derivatives_at(wave.large, radius, 1)[0])
     r, weights = gauss_points(0, radius, 64)
     norm = _inner_overlap(mesh, wave, wave, radius)
 

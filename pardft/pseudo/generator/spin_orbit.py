@@ -77,9 +77,8 @@ def _fitted(made: Construction, l: int, kappa: int, form: SeparableForm) -> Arra
             misses.append(levels[place] - aim)
             slopes.append((np.outer(projections, projections) * (2 - np.eye(len(beta))))[upper])
         restraint = _RESTRAINT * np.eye(len(entries))
-        return np.concatenate([weights * misses, restraint @ entries]), np.vstack(
-            [weights[:, None] * slopes, restraint]
-        )
+        jacobian = np.vstack([weights[:, None] * slopes, restraint])
+        return np.concatenate([weights * misses, restraint @ entries]), jacobian
 
     entries = _least_squares(misfit, len(upper[0]))
     start, left = (np.abs(misfit(x)[0]).max() for x in (0 * entries, entries))

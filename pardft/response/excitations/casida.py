@@ -11,13 +11,14 @@ from pardft.fields.density import Potential
 from pardft.fields.field import Field
 from pardft.linalg.matrices import project_out
 from pardft.linalg.vectors import SINGLE, Vectors
+from pardft.maths.degeneracy import degenerate_sets
 from pardft.methods.grid.hamiltonian import Hamiltonian
 from pardft.methods.grid.terms.exchange import ExactExchange
 from pardft.methods.grid.terms.term import Kernel
-from pardft.response.excitations.pairs import Blocks, Pairs
+from pardft.response.excitations.pairs import Pairs
 from pardft.response.excitations.pgg import PggKernel
 from pardft.solvers.paired import PairedProblem, Roots, small_roots
-from pardft.spaces.orbitals import Channel, Orbitals
+from pardft.spaces.orbitals import Blocks, Channel, Orbitals
 from pardft.timing import timed
 
 _SAME_LEVEL = 4e-4  # hartree; a box splits degenerate levels by less
@@ -109,10 +110,10 @@ def first_guess(pairs: Pairs, count: int) -> Vectors:
 def single_poles(casida: Casida, count: int) -> Roots:
     """The lowest roots of A within each set of degenerate transitions."""
     pairs, sets = casida.pairs, dict[tuple[int, ...], list[tuple[int, ...]]]()
-    holes = np.cumsum(np.abs(np.diff(pairs.differences[:, :, 0], prepend=np.inf)) > _SAME_LEVEL, axis=1)
-    electrons = np.cumsum(np.diff(pairs.differences[:, 0], prepend=-np.inf) > _SAME_LEVEL, axis=1)
+    holes = degenerate_sets(pairs.differences[:, :, 0], _SAME_LEVEL)
+    electrons = degenerate_sets(pairs.differences[:, 0], _SAME_LEVEL)
     for spin, hole, electron in _lowest_first(pairs):
-        if electrons[spin, electron] < electrons[spin, -1] or electrons[spin, -1] == 1:  # the top set may be cut
+        if electrons[spin, electron] < electrons[spin, -1] or electrons[spin, -1] == 0:  # the top set may be cut
             sets.setdefault((spin, holes[spin, hole], electrons[spin, electron]), []).append((spin, hole, electron))
     energies, states = list[float](), list[Array]()
     for members in sets.values():

@@ -4,33 +4,29 @@ Those are orthogonal to all occupied orbitals. Hutter, J. Chem. Phys. 118, 3928 
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pardft.arrays import Array
+from pardft.errors import NotConverged
 from pardft.fields.density import Density
 from pardft.fields.field import Field
 from pardft.linalg.matrices import project_out
 from pardft.linalg.vectors import DOUBLE, SINGLE, Vectors
 from pardft.methods.grid.guess import atomic_orbitals
 from pardft.methods.grid.hamiltonian import BlochHamiltonian, Hamiltonian
-from pardft.methods.grid.problem import KohnSham
 from pardft.methods.grid.real_hamiltonian import lowest_states
 from pardft.methods.grid.solution import Solution
 from pardft.solvers.conjugate_gradients import conjugate_gradients
-from pardft.spaces.orbitals import Channel, Orbitals
+from pardft.spaces.orbitals import Blocks, Channel, Orbitals
 from pardft.states.spectrum import with_spare_bands
 from pardft.timing import timed
-from pardft.xc.catalogue import functional, parent_of
 
 _MOST_ATTEMPTS = 30
 _SPARE_ACCURACY = 1e-3  # hartree
 _LEAST_DENOMINATOR = 0.015  # hartree; with less, a step would only give back the vector that it is to improve
 _INNER_STEPS, _INNER_SHARE = 6, 2e-3  # of a refined step, and the error of a band that it may leave
-
-Blocks = dict[Channel, Orbitals]  # of this pool; the functions go by vector, and then by occupied orbital
 
 
 class Guide(NamedTuple):
@@ -61,10 +57,7 @@ class Pairs:
             for channel, block in solution.orbitals.items()
             if self.counts[channel.spin]
         }
-        semilocal = self.problem
-        if (model := self.problem.model).functional.is_hybrid:
-            parent = replace(model, functional=functional(parent_of(model.functional.name)))
-            semilocal = KohnSham(replace(self.problem.system, model=parent))
+        semilocal = self.problem.semilocal() if self.problem.model.functional.is_hybrid else self.problem
         guiding = Hamiltonian(self.space, semilocal.terms, self.density, SINGLE, with_rough_grid=True)
         self.guides = {c: self._guide(guiding, c, solution.orbitals[c], accuracy) for c in self.holes}
         self.differences = self.collect(
@@ -93,6 +86,8 @@ class Pairs:
             orbitals, _, errors = lowest_states(exact, orbitals, tolerances, None)
             if (errors <= tolerances)[:wanted].all():
                 break
+        else:
+            raise NotConverged("the empty orbitals did not converge; ask for fewer excitations")
         empty = orbitals[len(holes) : wanted].copy()
         project_out(holes, exact.overlap(holes), empty)
         empty = self.problem.system.orthonormalized(empty).astype(SINGLE)
@@ -103,6 +98,7 @@ class Pairs:
         return Guide(rough, orbitals, exact.overlap(orbitals), levels)
 
     def split(self, vectors: Vectors) -> Blocks:
+        """The functions go by vector, and then by occupied orbital."""
         blocks, first = {}, 0
         for channel, holes in self.holes.items():
             rows = vectors.coefficients[:, first : (first := first + holes.coefficients.size)]
@@ -161,17 +157,17 @@ class Pairs:
     @timed("preconditioning")
     def steps(self, residuals: Vectors, frequencies: Array, refined: bool) -> Vectors:
         """Like (H - ε - ω)⁻¹: exact among the empty orbitals, and by a few conjugate gradients beyond them."""
+        if not len(residuals):
+            return residuals
         blocks = {}
-        for channel, block in (
-            self.split(residuals.normalized() if refined else residuals).items() if len(residuals) else ()
-        ):
+        for channel, block in self.split(residuals.normalized() if refined else residuals).items():
             guide, count = self.guides[channel], len(self.holes[channel])
             shifts = np.add.outer(frequencies, guide.levels[:count]).ravel()
             denominators = np.maximum(guide.levels[count:, None] - shifts, _LEAST_DENOMINATOR)
             beyond = _solved_beyond(guide, block, shifts) if refined else _preconditioned(guide, block.copy())[0]
             empty = guide.orbitals[count:]
             blocks[channel] = empty.combine(empty.inner(block) / denominators, beyond, add=True)
-        return self.joined(blocks, len(residuals)) if len(residuals) else residuals
+        return self.joined(blocks, len(residuals))
 
     def kept(self, vectors: Vectors) -> Blocks:
         """For a checkpoint: the occupied orbitals, whose signs and mixtures a restart may change, and the vectors."""
@@ -179,10 +175,8 @@ class Pairs:
 
     def restored(self, kept: Blocks) -> Vectors:
         """The reverse of `kept`."""
-        blocks, count = (
-            {},
-            self.comm.max(max((len(kept[c]) // len(own) - 1 for c, own in self.holes.items()), default=0)),
-        )
+        blocks = {}
+        count = self.comm.max(max((len(kept[c]) // len(own) - 1 for c, own in self.holes.items()), default=0))
         for channel, holes in self.holes.items():
             stored = Orbitals(holes.basis, kept[channel].coefficients).astype(SINGLE)
             duals = self.guides[channel].duals[: len(holes)]

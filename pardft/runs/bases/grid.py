@@ -7,8 +7,7 @@ from typing import Annotated, Self
 import numpy as np
 
 from pardft.arrays import Array, Table
-from pardft.errors import InputError
-from pardft.input.schema import GRID
+from pardft.errors import InputError, first_obstacle
 from pardft.methods.grid.discretization import mesh_with
 from pardft.methods.grid.problem import obstacle_to_a_mesh
 from pardft.methods.grid.species import mesh_form_factors, mesh_projectors
@@ -17,7 +16,7 @@ from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout
 from pardft.runs.bases.base import Request
 from pardft.runs.bases.plane_waves import MOST_POINTS_ON_AN_AXIS, PlaneWaveBasis
-from pardft.runs.build import choose_cutoff, choose_density_cutoff
+from pardft.runs.cutoffs import choose_cutoff, choose_density_cutoff
 from pardft.spaces.realspace.mesh import FILTER_END, Mesh, cutoff_for, spacing_for, spacing_without_ghosts
 from pardft.storage.records import Result
 from pardft.units import ANGSTROM, EV
@@ -48,7 +47,7 @@ def _refuse_the_unsupported(request: Request) -> None:
         "basis.walls = false": settings.basis.walls is False,
         "basis.projectors = reciprocal": settings.basis.projectors == "reciprocal",
     }
-    if obstacle := next(filter(present.get, present), None) or obstacle_to_a_mesh(model):
+    if obstacle := first_obstacle(present) or obstacle_to_a_mesh(model):
         raise InputError(f"{source.name}: {obstacle} is not supported with basis.kind = grid; use plane waves")
     for other in filter(source.has, ("basis.cutoff", "basis.mesh") if settings.basis.spacing else ()):
         raise InputError(f"{source.where('basis.spacing')}: {other} sets the spacing too; keep one of them")
@@ -140,4 +139,4 @@ class GridBasis(PlaneWaveBasis):
         )
 
     def keys_for_another_cell(self) -> Table:
-        return {"basis": super().keys_for_another_cell()["basis"] | {"kind": GRID, "order": self.mesh.order}}
+        return super().keys_for_another_cell() | {"basis.mesh": None}

@@ -14,7 +14,7 @@ from pardft.methods.lcao.sites import sites_near
 from pardft.methods.lcao.species import Recipe, Species, make_species
 from pardft.methods.sampling import default_bands
 from pardft.runs.bases.base import Request
-from pardft.runs.build import valence_charges
+from pardft.runs.build import refuse_with_all_electrons, valence_charges
 
 _ACCURACIES = {"fast": 3.5, "normal": 4.5, "precise": 6.0}
 _CONDENSED = 500.0  # bohr³ an atom, below which orbitals need no long tails
@@ -37,11 +37,11 @@ def refuse_the_unsupported(request: Request) -> None:
         "output.orbitals": output.orbitals,
         "output.planar_average": output.planar_average,
     }
-    for name in filter(present.get, present):
-        raise InputError(f"{source.name}: {name} is not supported with basis.kind = orbitals; use plane waves")
-    if idle := [key for key in (*PLANE_WAVE_KEYS, *GRID_KEYS) if source.has(key)] + ["the pseudopotentials"] * bool(
-        source.pseudo_files
-    ):
+    refuse_with_all_electrons(source, present)
+    idle = list(filter(source.has, (*PLANE_WAVE_KEYS, *GRID_KEYS)))
+    if source.pseudo_files:
+        idle.append("the pseudopotentials")
+    if idle:
         source.warnings.append(f"all electrons are computed in atomic orbitals, with no use for {', '.join(idle)}")
 
 

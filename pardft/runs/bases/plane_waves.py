@@ -25,8 +25,8 @@ from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout, ProcessGrid
 from pardft.runs import memory, performance, restart
 from pardft.runs.bases.base import PlannedBasis, Request
-from pardft.runs.build import choose_cutoff, choose_density_cutoff
 from pardft.runs.checkpoint import plane_wave_state
+from pardft.runs.cutoffs import choose_cutoff, choose_density_cutoff
 from pardft.runs.doubts import warn_of_doubts, warn_of_sharp_cores
 from pardft.runs.functionals import build_exchange
 from pardft.runs.identity import further_fields
@@ -51,8 +51,8 @@ class PlaneWaveFacts(Result):
 
 def _layout_that_fits(request: Request, world: Comm, work: Workload, cutoff: float) -> Layout:
     ranks, available, teams = request.machine
-    layout = request.layout or world.decide(lambda: performance.best_layout(work, ranks // teams, available))._replace(
-        outer=teams
+    layout = request.layout or world.decide(
+        lambda: performance.best_layout(work, ranks // teams, available)._replace(outer=teams)
     )
     needed = memory.peak_bytes(work, layout)
     if needed > available or max(work.shape) > MOST_POINTS_ON_AN_AXIS:
@@ -76,8 +76,7 @@ class PlaneWaveBasis(PlannedBasis[Solution]):
     @classmethod
     def chosen(cls, request: Request, world: Comm) -> tuple[Self, Layout]:
         source, settings, needs, model, *_ = request
-        for key in filter(source.has, GRID_KEYS):
-            source.warnings.append(f"{key} has no effect without basis.kind = grid")
+        source.warn_of_idle(GRID_KEYS, "without basis.kind = grid")
         cutoff = choose_cutoff(source, settings, needs, model)
         return cls._discretized(request, world, cutoff, choose_density_cutoff(source, settings, model, cutoff))
 
@@ -86,8 +85,7 @@ class PlaneWaveBasis(PlannedBasis[Solution]):
         cls, request: Request, world: Comm, cutoff: float, density_cutoff: float, mesh: Mesh | None = None
     ) -> tuple[Self, Layout]:
         source, settings, _, model, sampler, tolerance, *_ = request
-        for key in filter(source.has, ORBITAL_KEYS):
-            source.warnings.append(f"{key} has no effect without basis.kind = orbitals")
+        source.warn_of_idle(ORBITAL_KEYS, "without basis.kind = orbitals")
         kpoints = sampler.kpoints
         sampler = replace(sampler, exchange=build_exchange(source, settings, model, kpoints, cutoff))
         needs_double = accuracy_for(0, tolerance, model.electrons) <= SINGLE_PRECISION_LIMIT
@@ -112,9 +110,8 @@ class PlaneWaveBasis(PlannedBasis[Solution]):
         work = replace(
             workload(len(found.kpoints), found.bands, found.shape, len(found.symmetry) > 1), projector_points=points
         )
-        return cls(replace(found, real_space_projectors=points > 0), work), _layout_that_fits(
-            request, world, work, cutoff
-        )
+        layout = _layout_that_fits(request, world, work, cutoff)
+        return cls(replace(found, real_space_projectors=points > 0), work), layout
 
     @property
     def identity(self) -> Table:
@@ -156,7 +153,7 @@ class PlaneWaveBasis(PlannedBasis[Solution]):
         }
 
     def keys_for_another_cell(self) -> Table:
-        return {"basis": {"cutoff": self.sampling.cutoff / EV, "density_cutoff": self.sampling.density_cutoff / EV}}
+        return self.same_cutoffs | {"basis.fft_grid": None}
 
     def peak_bytes(self, layout: Layout) -> float:
         return memory.peak_bytes(self.workload, layout)

@@ -64,9 +64,8 @@ class Domain:
     def miller(self, real: bool) -> Array:
         """Of this rank's waves (3, n), as near to zero as can be."""
         x, y, z = (np.rint(np.fft.fftfreq(n) * n).astype(int) for n in self.mesh.shape)
-        return np.array(np.meshgrid(z, y[self.rows], np.arange(len(x) // 2 + 1) if real else x, indexing="ij"))[
-            ::-1
-        ].reshape(3, -1)
+        x = np.arange(len(x) // 2 + 1) if real else x
+        return np.array(np.meshgrid(z, y[self.rows], x, indexing="ij"))[::-1].reshape(3, -1)
 
     def _transposed(self, array: Array, cut: int, cut_bounds: Array, joined_bounds: Array) -> Array:
         """Divide the axis `cut`, which is 1 or 2, among the ranks, and join the other."""

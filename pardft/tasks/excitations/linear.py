@@ -100,10 +100,8 @@ def _leading(manifold: Manifold, counts: list[int], state: int) -> list[Transiti
                 Transition(hole + 1, None, float(weights.flat[place]), None, spin if len(counts) > 1 else None)
             )
             if empty < manifold.differences.shape[2]:
-                found[-1].electron, found[-1].difference = (
-                    counts[spin] + empty + 1,
-                    manifold.differences[spin, hole, empty],
-                )
+                found[-1].electron = counts[spin] + empty + 1
+                found[-1].difference = manifold.differences[spin, hole, empty]
     return found
 
 

@@ -94,12 +94,10 @@ def _warn_of_degeneracy(job: Job[ExcitationProgress], levels: Array) -> None:
 
 def run_static(job: Job[ExcitationProgress]) -> None:
     """The input's own ground state comes last, so that the checkpoint is left with it."""
-    keys, energies, log, stages = (
-        job.plan.settings.of(ExcitationKeys),
-        job.progress.energies,
-        job.log,
-        stages_of(job.plan),
-    )
+    keys = job.plan.settings.of(ExcitationKeys)
+    energies = job.progress.energies
+    log = job.log
+    stages = stages_of(job.plan)
     del energies[job.stages_done :]
     for stage, (name, changes) in list(enumerate(stages.items()))[len(energies) :]:
         log.progress("determinants", stage / len(stages))

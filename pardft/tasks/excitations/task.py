@@ -1,7 +1,7 @@
 """What the task refuses, needs and runs."""
 
-from pardft.errors import InputError
-from pardft.input.schema import GRID, PLANE_WAVES, Settings
+from pardft.errors import InputError, refuse
+from pardft.input.schema import GRID, PLANE_WAVES
 from pardft.methods.grid.box import LEAST_VACUUM, finite_axes
 from pardft.methods.grid.problem import obstacle_to_a_kernel
 from pardft.parallel.comm import Comm
@@ -43,16 +43,14 @@ def _refuse_the_unsupported(plan: Plan) -> None:
         "ultrasoft or PAW data and the kernel pgg": model.is_augmented and is_pgg,
         "the kernel pgg in a periodic cell; see structure.periodic": any(model.structure.periodic) and is_pgg,
     }
-    if obstacle := next(filter(present.get, present), None) or (not keys.is_static and obstacle_to_a_kernel(model)):
-        raise InputError(f"{name}: the task excitations is not supported with {obstacle}")
+    refuse(f"{name}: the task excitations", present, None if keys.is_static else obstacle_to_a_kernel(model))
 
 
 def forecast(plan: Plan) -> Forecast:
     _refuse_the_unsupported(plan)
     keys, source = plan.settings.of(ExcitationKeys), plan.source
-    for name in _IDLE_KEYS.get(keys.method, ("hole", "electron", "weight")):
-        if source.has(f"excitations.{name}"):
-            source.warnings.append(f"excitations.{name} has no effect with the method {keys.method}")
+    idle = _IDLE_KEYS.get(keys.method, ("hole", "electron", "weight"))
+    source.warn_of_idle([f"excitations.{name}" for name in idle], f"with the method {keys.method}")
     if keys.is_static:
         stages = stages_of(plan)
         plans = [plan.changed(Comm(), changes, plan.layout) for changes in stages.values()]
@@ -72,10 +70,6 @@ def run(job: Job[ExcitationProgress]) -> None:
     (run_static if job.plan.settings.of(ExcitationKeys).is_static else run_linear)(job)
 
 
-def _lasting(settings: Settings) -> list[object]:
-    return [value for name, value in vars(settings.of(ExcitationKeys)).items() if name != "max_iterations"]
-
-
 EXCITATIONS = Task(
     run=run,
     forecast=forecast,
@@ -83,7 +77,7 @@ EXCITATIONS = Task(
     progress=ExcitationProgress,
     bases=(PLANE_WAVES, GRID),
     needs=lambda source, settings: Needs(symmetry=False, surveys=False),
-    lasting=_lasting,
+    lasting=lambda settings: settings.of(ExcitationKeys).listed(but=["max_iterations"]),
     adjust=lambda plan: {} if plan.settings.of(ExcitationKeys).is_static else walls_unless_refused(plan),
     conserves_norms=lambda settings: settings.of(ExcitationKeys).kernel == "pgg",
 )

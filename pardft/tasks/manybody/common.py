@@ -9,13 +9,12 @@ import numpy as np
 
 from pardft.arrays import Array, Table
 from pardft.crystal.kpoints import KPoints, grid_for_spacing, irreducible, labels_of, monkhorst_pack
-from pardft.errors import InputError
+from pardft.errors import InputError, refuse
 from pardft.fields.density import Density
 from pardft.fields.field import Field
 from pardft.input import values as v
 from pardft.input.schema import TaskKeys, key
 from pardft.manybody.polarizability import BYTES_OF_TRANSITIONS
-from pardft.manybody.sums import Sums
 from pardft.manybody.transfers import BYTES_IN_REAL_SPACE, Truncation, distinct_points, little_group
 from pardft.methods.grid.problem import obstacle_to_a_kernel
 from pardft.methods.grid.solution import Solution
@@ -23,7 +22,7 @@ from pardft.output.progress import as_duration
 from pardft.parallel.comm import Comm
 from pardft.parallel.layout import Layout
 from pardft.runs.forecast import Forecast, forecast_of
-from pardft.runs.job import Halt, Job
+from pardft.runs.job import Job
 from pardft.runs.plan import Plan
 from pardft.runs.task import Needs, Task
 from pardft.scf.state import State
@@ -93,23 +92,22 @@ def _whole_zone(plan: Plan) -> Array:
 
 def refuse_the_unsupported(plan: Plan) -> None:
     model, structure, name = plan.model, plan.model.structure, f"{plan.source.name}: the task {plan.settings.task}"
-    is_sheet, cell = sum(structure.periodic) == 2, structure.cell
+    is_sheet = sum(structure.periodic) == 2
+    is_oblique = np.abs(structure.cell[structure.is_open] @ structure.along_periodic).max(initial=0) > 1e-5
+    is_uneven = len(_whole_zone(plan)) != prod(grid_of(plan))
     present = {
         "spin-orbit coupling or non-collinear spin": model.spinors,
         model.functional.kind: model.functional.needs_orbitals,
         "ultrasoft or PAW data; name norm-conserving files, or none": model.is_augmented,
         "given occupations": model.occupations is not None,
         "a wire; make it periodic": sum(structure.periodic) == 1,
-        "an open vector that is not normal to the sheet": is_sheet
-        and np.abs(cell[structure.is_open] @ structure.along_periodic).max() > 1e-5,
-        "a k-point other than Gamma along an open vector": plan.kpoints.points[:, structure.is_open].any(),
+        "a sheet whose third vector is not normal to it": is_sheet and is_oblique,
+        "a k-point other than Gamma along a non-periodic direction": plan.kpoints.points[:, structure.is_open].any(),
         "a list of k-points; give a grid": not (plan.kpoints.grid or len(plan.kpoints) == 1),
-        "a k-grid that lacks symmetries of the lattice; centre it on Gamma": len(_whole_zone(plan))
-        != prod(grid_of(plan)),
+        "a k-grid that lacks symmetries of the lattice; centre it on Gamma": is_uneven,
         "symmetry.time_reversal = false": not plan.settings.symmetry.time_reversal,
     }
-    if obstacle := next(filter(present.get, present), None) or obstacle_to_a_kernel(model):
-        raise InputError(f"{name} is not supported with {obstacle}")
+    refuse(name, present, obstacle_to_a_kernel(model))
     for axis in np.flatnonzero(structure.is_open).tolist():
         width = structure.vacuum(axis)[1]
         extent = structure.heights[axis] - width
@@ -122,11 +120,9 @@ def refuse_the_unsupported(plan: Plan) -> None:
 
 def truncations_of(plan: Plan, keys: ResponseKeys, needed: int) -> list[Truncation]:
     """Falling. Each has more than the `needed` bands."""
-    volume, precision, room = (
-        plan.model.structure.volume,
-        _PRECISIONS[plan.settings.precision],
-        plan.discretization.cutoff,
-    )
+    volume = plan.model.structure.volume
+    precision = _PRECISIONS[plan.settings.precision]
+    room = plan.discretization.cutoff
     most = int(0.85 * wave_count(volume, room)) - SPARE_BANDS
     if keys.bands or keys.cutoff:
         cutoff = keys.cutoff or cutoff_of(volume, keys.bands or 0)
@@ -186,9 +182,8 @@ def forecast_with(
     products = parts**2 * pairs * (bands * waves**2).sum() * (2 * filled + 2 * frequencies * window)
     products += 3 * parts**2 * len(transfers) * frequencies * (waves**3).sum()
     transforms = 100 * parts * pairs * bands[0] * (filled + window + 2) * box
-    seconds = (
-        (products + transforms) / ranks + -(-channels // ranks) * (10 * parts**2 * dense**3 + 600 * dense * box)
-    ) / _RATE
+    diagonalizing = -(-channels // ranks) * (10 * parts**2 * dense**3 + 600 * dense * box)
+    seconds = ((products + transforms) / ranks + diagonalizing) / _RATE
     short = SHORT_FOR_AN_ATOM * len(model.structure.species)
     states = 8 * channels * bands[0] * work.coefficients
     solving = 4 * parts * (1 + (dense <= LARGEST_IN_DOUBLE)) * 3.5 * (dense + short) ** 2
@@ -244,14 +239,6 @@ def states_of(job: Job[Any], top: int, bands: int) -> tuple[Solution, BlochState
     return alone, states
 
 
-def sums_of(job: Job[Any], states: BlochStates, window: slice, truncations: list[Truncation]) -> Sums:
-    def pause() -> None:
-        if job.stop.agreed(job.world):
-            raise Halt(stopped=True)
-
-    return Sums(states, grid_of(job.plan), window, truncations, pause)
-
-
 def task_with(
     run: Callable[[Job[Any]], None],
     forecast: Callable[[Plan], Forecast],
@@ -266,6 +253,6 @@ def task_with(
         needs=lambda source, settings: Needs(symmetry=any(settings.structure.periodic), surveys=False),
         vacuum=_vacuum,
         adjust=_with_few_kpoints,
-        lasting=lambda settings: [settings.precision, *settings.symmetry.choices, *vars(settings.of(keys)).values()],
+        lasting=lambda settings: [settings.precision, *settings.symmetry.choices, *settings.of(keys).listed()],
         conserves_norms=lambda settings: True,
     )

@@ -125,12 +125,10 @@ def _edges(states: BlochStates, levels: Array) -> tuple[float, float]:
 
 
 def _one_round(job: Job[GwProgress], sums: Sums, potentials: Array) -> SelfEnergies:
-    keys, progress, states, transfers = (
-        job.plan.settings.of(GwKeys),
-        job.progress,
-        sums.states,
-        common.transfers_of(job.plan),
-    )
+    keys = job.plan.settings.of(GwKeys)
+    progress = job.progress
+    states = sums.states
+    transfers = common.transfers_of(job.plan)
     levels, model = _shifted(states, sums.window, progress.shifts), job.plan.model
     (middle, gap), screening = _edges(states, levels), levels if keys.self_consistency == "gw" else states.levels
     plasma = float(np.sqrt(4 * np.pi * model.electrons / model.structure.volume))
@@ -163,7 +161,8 @@ def run(job: Job[GwProgress]) -> None:
     alone, states = common.states_of(job, window.stop, truncations[0].bands)
     if keys.self_consistency != "none" and not states.has_gap:
         raise InputError(f"{job.plan.source.where('gw.self_consistency')}: it is not supported in a metal")
-    sums, potentials = common.sums_of(job, states, window, truncations), _xc_potentials(alone, states, window)
+    sums = Sums(states, common.grid_of(job.plan), window, truncations, job.pause)
+    potentials = _xc_potentials(alone, states, window)
     while True:
         job.log.heading(f"The self-energy of the bands {window.start + 1} to {window.stop}")
         found = _one_round(job, sums, potentials)

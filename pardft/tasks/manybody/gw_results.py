@@ -13,20 +13,17 @@ from pardft.manybody.transfers import Truncation
 from pardft.parallel.comm import Comm
 from pardft.runs.job import Job
 from pardft.states.bloch import BlochStates
-from pardft.states.spectrum import Spectrum
 from pardft.storage.records import INLINE, Result
 from pardft.tasks.bands import path_of
 from pardft.tasks.manybody import common
-from pardft.tasks.sweep import SweepProgress, band_headings, sweep
+from pardft.tasks.sweep import SweepProgress, band_headings, swept_levels
 from pardft.timing import timed
 from pardft.units import EV
 
 _LARGEST_ERROR = 0.1 * EV
 _LEAST_WEIGHT = 0.4  # Z, below which a level is no longer one peak
-_SPECTRUM, _LINE_WIDTH = (
-    np.linspace(-1, 1, 401),
-    0.1 * EV,
-)  # about the levels, in units of their range; and a half width
+_SPECTRUM = np.linspace(-1, 1, 401)  # about the levels, in units of their range
+_LINE_WIDTH = 0.1 * EV  # a half width
 
 
 class SelfEnergies(NamedTuple):
@@ -110,10 +107,8 @@ class Gw(Result):
 
 
 def _edges(energies: Array, is_filled: Array) -> Edges:
-    tops, bottoms = (
-        np.where(is_filled, energies, -np.inf).max(axis=2),
-        np.where(is_filled, np.inf, energies).min(axis=2),
-    )
+    tops = np.where(is_filled, energies, -np.inf).max(axis=2)
+    bottoms = np.where(is_filled, np.inf, energies).min(axis=2)
     return Edges(bottoms.min() - tops.max(), (bottoms - tops).min(), tops.max(), bottoms.min())
 
 
@@ -129,15 +124,13 @@ def _fermi_level(states: BlochStates, found: SelfEnergies, energies: Array) -> f
 
 
 def _report_edges(job: Job[Any], record: Gw) -> None:
-    log, names = (
-        job.log,
-        {
-            "gap": "Gap",
-            "direct_gap": "Direct gap",
-            "highest_occupied": "Highest occupied",
-            "lowest_empty": "Lowest empty",
-        },
-    )
+    log = job.log
+    names = {
+        "gap": "Gap",
+        "direct_gap": "Direct gap",
+        "highest_occupied": "Highest occupied",
+        "lowest_empty": "Lowest empty",
+    }
     columns = {
         "Kohn-Sham": record.kohn_sham_edges,
         **{f"{each.cutoff / EV:.0f} eV": each.edges for each in record.truncations[::-1]},
@@ -166,14 +159,10 @@ def _band_structure(
 ) -> BandStructure:
     """The Kohn-Sham bands, with the corrections interpolated band by band."""
     path, structure = path_of(job.plan), job.plan.model.structure
-    table = sweep(
-        job, Spectrum(job.solution, 1e-6), path.points, window.stop, lambda *found: found[2][:, None], 1, progress
-    )
+    levels = swept_levels(job, path.points, window.stop, progress)[..., window]
     on_the_grid = shifts[:, states.zone.source].swapaxes(0, 1)
-    levels = table[..., window, 0]
-    energies = levels + interpolated(
-        structure, states.zone.points, common.grid_of(job.plan), on_the_grid, path.points
-    ).swapaxes(0, 1)
+    on_the_path = interpolated(structure, states.zone.points, common.grid_of(job.plan), on_the_grid, path.points)
+    energies = levels + on_the_path.swapaxes(0, 1)
     gaps = (
         gaps_of(structure, path.points, np.sort(energies), states.occupied[:, 0] - window.start)
         if states.has_gap

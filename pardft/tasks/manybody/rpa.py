@@ -11,6 +11,7 @@ from pardft.errors import InputError
 from pardft.fields.density import Density
 from pardft.fields.superposition import Spherical, Superposition
 from pardft.manybody.frequencies import quadrature
+from pardft.manybody.sums import Sums
 from pardft.manybody.transfers import Truncation
 from pardft.methods.grid.system import System
 from pardft.pseudo.core_valence import frozen_core
@@ -68,7 +69,7 @@ def forecast(plan: Plan) -> Forecast:
 def _sum_over_the_zone(job: Job[RpaProgress], truncations: list[Truncation]) -> None:
     progress, transfers = job.progress, common.transfers_of(job.plan)
     _, states = common.states_of(job, 0, truncations[0].bands)
-    sums = common.sums_of(job, states, slice(0, int(states.occupied.max())), truncations)
+    sums = Sums(states, common.grid_of(job.plan), slice(0, int(states.occupied.max())), truncations, job.pause)
     weights = (states.fractions * states.weights[:, None] * states.model.spin.band_capacity)[..., : sums.shape[2]]
     job.log.heading(f"Exchange and correlation at {len(transfers)} wave vectors")
     for q, share in list(zip(transfers.points, transfers.weights, strict=True))[progress.done :]:

@@ -25,19 +25,19 @@ from pardft.output.progress import share_of_the_way
 from pardft.output.results import Geometry
 from pardft.output.tables import format_table
 from pardft.output.trajectory import as_atoms, in_ase_units
-from pardft.runs.build import refuse_other_constraints
 from pardft.runs.forecast import Forecast, Parts, forecast_of
 from pardft.runs.job import Halt, Job
 from pardft.runs.memory import INTERPRETER, moving_bytes, resident_bytes
+from pardft.runs.motion import refuse_other_constraints
 from pardft.runs.plan import Plan
 from pardft.runs.report import report_structure
 from pardft.runs.rounds import in_rounds
 from pardft.runs.task import Needs, Task
 from pardft.storage.records import Progress, Result
 from pardft.tasks.descent import (
-    Descent,
     Frame,
     RelaxProgress,
+    inner_descent,
     inner_keys,
     lasting_of_a_descent,
     tolerance_for,
@@ -211,11 +211,8 @@ def _with_relaxed_ends(job: Job[NebProgress], points: Array) -> Array:
     for name, positions in [("the first end", points[0]), ("the last end", points[-1])][len(ends) :]:
         job.log.heading(name.capitalize())
         model = replace(plan.model, structure=replace(plan.model.structure, positions=positions))
-        descent = Descent(job, replace(plan, model=model), inner_keys(plan), job.progress.descent, name)
-        descent.run()
-        descent.halt_unless_arrived()
+        descent = inner_descent(job, replace(plan, model=model), inner_keys(plan), name)
         ends.append(descent.last.structure.positions)
-        job.progress.descent = RelaxProgress()
     return np.array([ends[0], *points[1:-1], ends[1]])
 
 
@@ -258,8 +255,7 @@ def run(job: Job[NebProgress]) -> None:
 
 
 def _lasting(settings: Settings) -> list[object]:
-    own = [value for name, value in vars(settings.of(NebKeys)).items() if name not in ("steps", "force")]
-    return [*own, *lasting_of_a_descent(settings)]
+    return [*settings.of(NebKeys).listed(but=("steps", "force")), *lasting_of_a_descent(settings)]
 
 
 NEB = Task(

@@ -114,7 +114,8 @@ def choose(plan: Plan) -> Choices:
         grid = tuple(np.where(model.is_cut_off, 1, grid_for_spacing(structure, 2 * np.pi / period)).tolist())
     if listed[:, model.is_cut_off].any() or np.compress(model.is_cut_off, grid or (1, 1, 1)).max(initial=1) > 1:
         raise InputError(
-            f"{plan.source.name}: phonons have no wave vector along an open direction or a field; see phonons.grid and "
+            f"{plan.source.name}: phonons have no wave vector along a non-periodic direction or a field; see "
+            "phonons.grid and "
             ".qpoints"
         )
     if grid and prod(grid) > _MOST_CELLS:

@@ -10,9 +10,9 @@ from pardft.crystal.kpoints import KPoints, irreducible, labels_of, rotated_copi
 from pardft.crystal.symmetry import Symmetry
 from pardft.parallel.comm import Comm
 from pardft.response.patterns import KEPT_BYTES
-from pardft.runs.build import refuse_other_constraints
 from pardft.runs.forecast import Forecast, Parts, forecast_of
 from pardft.runs.memory import response_bytes
+from pardft.runs.motion import refuse_other_constraints
 from pardft.runs.plan import Plan
 from pardft.tasks.bands import describe_corners, path_of, warn_of_folding
 from pardft.tasks.phonons import displaced, perturbed

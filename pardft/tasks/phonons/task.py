@@ -12,10 +12,11 @@ from pardft.analysis.phonons.modes import Vibrating
 from pardft.arrays import Array
 from pardft.input.schema import Settings
 from pardft.input.source import Source
+from pardft.methods.observables import Observables
 from pardft.response.field import FieldResponse
 from pardft.response.ground import Ground
-from pardft.runs.build import masses_of
 from pardft.runs.job import Job
+from pardft.runs.motion import masses_of
 from pardft.runs.task import EVERY_BASIS, Needs, Task
 from pardft.tasks.phonons import displaced, perturbed
 from pardft.tasks.phonons.choices import PhononKeys, adjust, choose, obstacle_to_perturbing
@@ -79,6 +80,13 @@ def _report_totals(job: Job[PhononProgress], results: Phonons) -> None:
         )
 
 
+def warn_unless_relaxed(job: Job[Any], found: Observables) -> None:
+    if np.abs(job.plan.freedom.project(found.forces)).max() > _RELAXED:
+        job.log.warn(
+            "there are forces on the atoms, so these are not the phonons of a minimum; relax the structure first"
+        )
+
+
 class Vibrations(NamedTuple):
     """What other tasks go on from."""
 
@@ -98,8 +106,7 @@ def vibrations(job: Job[Any]) -> Vibrations:
     frozen, born = (None, None) if choices.perturbs else displaced.frozen_phonons(job, choices.supercell)
     raman = displaced.polarizability_derivatives(job) if keys.raman else None
     found = ground_state(job, min(plan.tolerance, displaced.TOLERANCE), follow=keys.raman or not choices.perturbs)
-    if np.abs(plan.freedom.project(found.forces)).max() > _RELAXED:
-        log.warn("there are forces on the atoms, so these are not the phonons of a minimum; relax the structure first")
+    warn_unless_relaxed(job, found)
 
     wants_field = len(at_gamma) > 0 and born is None if keys.dielectric is None else keys.dielectric
     ground = None

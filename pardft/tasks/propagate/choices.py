@@ -10,7 +10,7 @@ from pardft.arrays import Array, Table
 from pardft.crystal.structure import Structure
 from pardft.dynamics.drive import Drive, Pulse
 from pardft.dynamics.evolution import SPLIT, SYMMETRIC
-from pardft.errors import InputError
+from pardft.errors import InputError, refuse
 from pardft.input import values as v
 from pardft.input.geometry import build_structure
 from pardft.input.schema import PLANE_WAVES, Settings, TaskKeys, key
@@ -18,7 +18,7 @@ from pardft.input.source import Source
 from pardft.methods.grid.box import finite_axes, is_finite_along
 from pardft.methods.grid.problem import obstacle_to_a_kernel
 from pardft.methods.sampling import Sampler
-from pardft.runs.build import refuse_other_constraints
+from pardft.runs.motion import refuse_other_constraints
 from pardft.runs.plan import Plan
 from pardft.runs.task import Needs
 from pardft.tasks.excited import walls_unless_refused
@@ -176,53 +176,50 @@ def _refuse_the_unsupported(plan: Plan, choices: Choices) -> None:
         "ultrasoft or PAW data and basis.projectors = real": model.is_augmented
         and plan.discretization.real_space_projectors,
     }
-    if obstacle := next(filter(present.get, present), None) or obstacle_to_a_kernel(model):
-        raise InputError(f"{plan.source.name}: the task propagate is not supported with {obstacle}")
+    refuse(f"{plan.source.name}: the task propagate", present, obstacle_to_a_kernel(model))
+
+
+def _refuse_slips(plan: Plan, choices: Choices) -> None:
+    keys, count = plan.settings.of(PropagateKeys), len(plan.model.structure.species)
+    fastest = keys.pulse.frequency if keys.pulse else keys.largest_energy * keys.gives_a_spectrum
+
+    def fault(name: str, text: str) -> InputError:
+        return InputError(f"{plan.source.where(f'propagate.{name}')}: {text}")
+
+    if keys.frequency and keys.wavelength:
+        raise fault("frequency", "propagate.wavelength says the same; keep one of them")
+    if keys.pulse and keys.pulse.amplitude > _STRONGEST_FIELD:
+        raise fault("intensity", "that is beyond the dipole approximation; it is in W/cm²")
+    if keys.momentum > _STRONGEST_KICK:
+        raise fault("kick", "that is too strong for the basis; 0.002 /Å is usual")
+    if len(choices.drives) > 1 and not keys.gives_a_spectrum:
+        raise fault("directions", "only a kick's spectrum can have several")
+    if keys.velocities is not None and len(keys.velocities) != count:
+        raise fault("velocities", f"give one for each of the {count} atoms")
+    if (keys.time_step or 0) * max(fastest, 0.5) > np.pi / 2:
+        raise fault("time_step", "that is too long to follow the electrons; it is in fs, and 0.01 is usual")
+    if keys.largest_energy > 100 * EV and not keys.time_step:
+        raise fault("largest_energy", "above 100 eV, give propagate.time_step too")
+    if choices.duration / (keys.time_step or 0.1) > MOST_STEPS:
+        raise fault("duration", f"that makes over {MOST_STEPS:.0e} steps; it is in fs")
 
 
 def check(plan: Plan, choices: Choices) -> None:
     """Refuse what cannot be done, and warn of what has no effect or is doubtful."""
     _refuse_the_unsupported(plan, choices)
-    keys, source, count, pulse = (
-        plan.settings.of(PropagateKeys),
-        plan.source,
-        len(plan.model.structure.species),
-        choices.drives[0].pulse,
-    )
-    fastest = pulse.frequency if pulse else keys.largest_energy * keys.gives_a_spectrum
-    faults = {
-        "frequency": keys.frequency and keys.wavelength and "propagate.wavelength says the same; keep one of them",
-        "intensity": pulse
-        and pulse.amplitude > _STRONGEST_FIELD
-        and "that is beyond the dipole approximation; it is in W/cm²",
-        "kick": keys.momentum > _STRONGEST_KICK and "that is too strong for the basis; 0.002 /Å is usual",
-        "directions": len(choices.drives) > 1
-        and not keys.gives_a_spectrum
-        and "only a kick's spectrum can have several",
-        "velocities": keys.velocities is not None
-        and len(keys.velocities) != count
-        and f"give one for each of the {count} atoms",
-        "time_step": (keys.time_step or 0) * max(fastest, 0.5) > np.pi / 2
-        and "that is too long to follow the electrons; it is in fs, and 0.01 is usual",
-        "largest_energy": keys.largest_energy > 100 * EV
-        and not keys.time_step
-        and "above 100 eV, give propagate.time_step too",
-        "duration": choices.duration / (keys.time_step or 0.1) > MOST_STEPS
-        and f"that makes over {MOST_STEPS:.0e} steps; it is in fs",
-    }
-    for name, fault in faults.items():
-        if fault:
-            raise InputError(f"{source.where(f'propagate.{name}')}: {fault}")
+    _refuse_slips(plan, choices)
+    keys, source = plan.settings.of(PropagateKeys), plan.source
+    pulse = keys.pulse
     if keys.ehrenfest:
         refuse_other_constraints(source, plan.settings)
-    lacking = dict.fromkeys(_OF_A_PULSE, not pulse and "propagate.intensity") | {
-        "velocities": not keys.ehrenfest and "propagate.ehrenfest",
-        "directions": not keys.is_driven and "a kick or a pulse",
-        **dict.fromkeys(("broadening", "largest_energy"), not keys.gives_a_spectrum and "a kick alone"),
-    }
-    for name, needed in lacking.items():
-        if needed and source.has(f"propagate.{name}"):
-            source.warnings.append(f"propagate.{name} has no effect without {needed}")
+    else:
+        source.warn_of_idle(["propagate.velocities"], "without propagate.ehrenfest")
+    if not pulse:
+        source.warn_of_idle([f"propagate.{name}" for name in _OF_A_PULSE], "without propagate.intensity")
+    if not keys.is_driven:
+        source.warn_of_idle(["propagate.directions"], "without a kick or a pulse")
+    if not keys.gives_a_spectrum:
+        source.warn_of_idle(["propagate.broadening", "propagate.largest_energy"], "without a kick alone")
     if keys.gives_a_spectrum and keys.broadening and keys.broadening < 0.8 * line_width(choices.duration):
         source.warnings.append(
             f"lines of {keys.broadening / EV:.3g} eV need {line_width(1) / keys.broadening / FEMTOSECOND:.3g} fs, so "

@@ -96,12 +96,10 @@ def _peaks(energies: Array, values: Array) -> Array:
 
 
 def _absorption(job: Job[PropagateProgress], choices: Choices, traces: list[Trace]) -> None:
-    keys, progress, structure, log = (
-        job.plan.settings.of(PropagateKeys),
-        job.progress,
-        job.plan.model.structure,
-        job.log,
-    )
+    keys = job.plan.settings.of(PropagateKeys)
+    progress = job.progress
+    structure = job.plan.model.structure
+    log = job.log
     step, kick = progress.time_step, keys.momentum
     width = keys.broadening or signals.line_width(step * (len(traces[0].rows) - 1))
     spacing = max(_FINEST_STEP * max(1, int(width / (40 * _FINEST_STEP))), keys.largest_energy / 1e5)

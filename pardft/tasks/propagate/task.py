@@ -7,15 +7,16 @@ import numpy as np
 from pardft.arrays import Array
 from pardft.dynamics.drive import Drive
 from pardft.dynamics.evolution import Evolution, Nuclei, Scheme, bounds_of
-from pardft.dynamics.instant import Blocks, Frame, Instant, complex_problem
+from pardft.dynamics.instant import Frame, Instant, complex_problem
 from pardft.input.schema import GRID, PLANE_WAVES, Settings
 from pardft.linalg.vectors import DOUBLE
-from pardft.runs.build import masses_of
 from pardft.runs.forecast import Forecast, forecast_of
 from pardft.runs.job import Halt, Job
+from pardft.runs.motion import masses_of
 from pardft.runs.plan import Plan
 from pardft.runs.task import Task
 from pardft.scf.occupations import band_gap
+from pardft.spaces.orbitals import Blocks
 from pardft.spaces.space import occupied_count
 from pardft.tasks.excited import plainest_ground_state
 from pardft.tasks.propagate import choices as chosen
@@ -131,10 +132,8 @@ def _propagate(
     nuclei, first = _nuclei(job.plan, trace), len(trace.rows)
     evolution = Evolution(frame, _ground_orbitals(job, frame), drive, scheme, nuclei)
     evolution.start(job.solution.further if first else evolution.kicked(), max(first - 1, 0))
-    rows, places = (
-        np.zeros((steps + 1, trace.rows.shape[1])),
-        np.zeros((steps + 1, *(nuclei.positions.shape if nuclei else ()))),
-    )
+    rows = np.zeros((steps + 1, trace.rows.shape[1]))
+    places = np.zeros((steps + 1, *(nuclei.positions.shape if nuclei else ())))
     log.heading(
         f"{steps} steps of {1000 * scheme.time_step / FEMTOSECOND:.4g} as"
         + f", direction {number + 1}" * (len(progress.traces) > 1)
@@ -183,12 +182,8 @@ def run(job: Job[PropagateProgress]) -> None:
 
 def _lasting(settings: Settings) -> list[object]:
     keys = settings.of(PropagateKeys)
-    own = [value for name, value in vars(keys).items() if name not in _MAY_CHANGE]
-    return [
-        *own,
-        *settings.symmetry.choices,
-        *([*settings.structure.constraints, settings.structure.masses] if keys.ehrenfest else []),
-    ]
+    of_nuclei = [*settings.structure.constraints, settings.structure.masses] if keys.ehrenfest else []
+    return [*keys.listed(but=_MAY_CHANGE), *settings.symmetry.choices, *of_nuclei]
 
 
 PROPAGATE = Task(

@@ -8,8 +8,8 @@ import numpy as np
 
 from pardft.analysis.wannier.trials import function_count
 from pardft.arrays import Table
-from pardft.crystal.kpoints import grid_for_spacing
-from pardft.errors import InputError
+from pardft.crystal.kpoints import grid_for_spacing, multiple_of
+from pardft.errors import InputError, refuse
 from pardft.input import values as v
 from pardft.input.schema import TaskKeys, key
 from pardft.runs.forecast import Forecast, forecast_of
@@ -23,9 +23,6 @@ from pardft.units import ANGSTROM
 _SPACINGS = {"fast": (0.14, 0.06, 0.7), "normal": (0.09, 0.035, 0.5), "precise": (0.06, 0.025, 0.35)}
 _FINER_IN_A_SHEET = 0.4
 _MOST_POINTS = 3_000_000
-TEMPERATURES = v.list_of(
-    v.Kind("a temperature above 0", lambda value: v.ENERGY.convert(f"{v.POSITIVE.convert(value)} K"))
-)
 
 
 @dataclass(frozen=True)
@@ -39,14 +36,14 @@ class CouplingKeys(TaskKeys):
     )
     width: float | None = key(v.ENERGY, None, "Of the Gaussians; else each follows the spacing of the levels.")
     mu_star: float = key(v.FRACTION, 0.1, "The Coulomb repulsion μ* in the critical temperature.")
-    temperatures: tuple[float, ...] = key(TEMPERATURES, [300], "In K, of the electrons' lifetimes.")
+    temperatures: tuple[float, ...] = key(v.TEMPERATURES, [300], "In K, of the electrons' lifetimes.")
 
 
 @dataclass(frozen=True)
 class TransportKeys(TaskKeys):
     section = "transport"
 
-    temperatures: tuple[float, ...] = key(TEMPERATURES, [100, 200, 300, 400, 500], "In K.")
+    temperatures: tuple[float, ...] = key(v.TEMPERATURES, [100, 200, 300, 400, 500], "In K.")
     doping: tuple[float, ...] | None = key(
         v.list_of(v.NUMBER),
         None,
@@ -68,11 +65,6 @@ class Grids(NamedTuple):
     wannier: tuple[int, ...]
 
 
-def _multiple(least: tuple[int, ...], of: tuple[int, ...], slack: float = 0.0) -> tuple[int, ...]:
-    """The first that has at least so many points, or fewer by the share `slack`."""
-    return tuple((np.maximum(np.ceil(np.multiply(least, 1 - slack) / of), 1).astype(int) * of).tolist())
-
-
 def _spaced(plan: Plan, spacing: float) -> tuple[int, ...]:
     return tuple(
         np.where(plan.model.is_cut_off, 1, grid_for_spacing(plan.model.structure, spacing / ANGSTROM)).tolist()
@@ -83,11 +75,11 @@ def grids_of(plan: Plan) -> Grids:
     q_grid, given, where = phonons.choose(plan).grid, plan.settings.of(CouplingKeys).coarse_grid, plan.source.where
     if q_grid is None:
         raise InputError(f"{where('phonons.qpoints')}: the coupling needs a grid of them; give phonons.grid")
-    coarse = given or _multiple(_spaced(plan, _SPACINGS[plan.settings.precision][2]), q_grid)
+    coarse = given or multiple_of(q_grid, _spaced(plan, _SPACINGS[plan.settings.precision][2]))
     fine = plan.settings.of(wannier.WannierKeys).grid
     if fine and not given and np.mod(fine, coarse).any():
         coarse = fine
-    fine = fine or _multiple(wannier.spaced_grid(plan), coarse, slack=0.3)
+    fine = fine or multiple_of(coarse, wannier.spaced_grid(plan), slack=0.3)
     if np.mod(coarse, q_grid).any() or np.mod(fine, coarse).any():
         raise InputError(
             f"{plan.source.name}: phonons.grid {list(q_grid)} must divide electron-phonon.coarse_grid {list(coarse)}, "
@@ -101,7 +93,7 @@ def with_kpoints_for_every_q(plan: Plan) -> Table:
     q_grid, grid = phonons.choose(plan).grid, plan.kpoints.grid
     if plan.source.has("kpoints.grid") or not (grid and q_grid and np.mod(grid, q_grid).any()):
         return {}
-    changed = list(_multiple(grid, q_grid, slack=0.25))
+    changed = list(multiple_of(q_grid, grid, slack=0.25))
     plan.source.notes.append(f"the k-grid was changed to {changed}, so that it has every k + q")
     return {"kpoints.grid": changed}
 
@@ -115,20 +107,20 @@ def fine_grid(plan: Plan, is_metal: bool) -> tuple[int, ...]:
         1 if all(plan.model.structure.periodic) else _FINER_IN_A_SHEET
     )
     least = _spaced(plan, spacing)
-    return _multiple(least, keys.qgrid or tuple(6 if count > 8 else 1 for count in least), slack=0.08)
+    return multiple_of(keys.qgrid or tuple(6 if count > 8 else 1 for count in least), least, slack=0.08)
 
 
 def refuse_the_unsupported(plan: Plan) -> None:
     model, name, keys = plan.model, f"{plan.source.name}: the task {plan.settings.task}", plan.settings.of(CouplingKeys)
     if sum(model.structure.periodic) < 2:
         raise InputError(f"{name} is not supported for a molecule or a wire")
-    if plan.settings.of(wannier.WannierKeys).gw:
-        raise InputError(f"{name} is not supported with wannier.gw")
-    if model.total_moment:
-        raise InputError(f"{name} is not supported with a fixed moment; leave out spin.total_moment")
+    has_gw = plan.settings.of(wannier.WannierKeys).gw
+    refuse(name, {"wannier.gw": has_gw, "a fixed moment; leave out spin.total_moment": model.total_moment})
     grid = fine_grid(plan, is_metal=False)
     if not 8 < prod(grid) <= _MOST_POINTS or np.compress(model.is_cut_off, grid).max(initial=1) > 1:
-        raise InputError(f"{name} needs a fine grid of 9 to {_MOST_POINTS} points, with one along an open vector")
+        raise InputError(
+            f"{name} needs a fine grid of 9 to {_MOST_POINTS} points, with one along a non-periodic direction"
+        )
     if keys.qgrid and np.mod(grid, keys.qgrid).any():
         raise InputError(f"{plan.source.where('electron-phonon.qgrid')}: it must divide the fine grid {list(grid)}")
 

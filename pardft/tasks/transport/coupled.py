@@ -24,7 +24,7 @@ from pardft.storage.records import Progress
 from pardft.tasks.phonons.progress import PhononProgress
 from pardft.tasks.transport.choices import CouplingKeys, Grids, grids_of
 from pardft.tasks.transport.electrons import Electrons
-from pardft.tasks.wannier.functions import Functions, FunctionsProgress, pause_of
+from pardft.tasks.wannier.functions import Functions, FunctionsProgress
 
 _POINTS_AT_ONCE = 8
 
@@ -69,7 +69,7 @@ def _change_at(job: Job[CoupledProgress], functions: Functions, spin: int, q: Ar
 
 def coarse_elements(job: Job[CoupledProgress], functions: Functions, spin: int, grids: Grids) -> Array:
     """Between Wannier functions, as `Coupling` takes them. Ranks share the q, and -q has the adjoints."""
-    world, states, cells, pause = job.world, functions.states, grid_cells(grids.coarse), pause_of(job)
+    world, states, cells = job.world, functions.states, grid_cells(grids.coarse)
     points = index_in(grids.wannier, cells * np.floor_divide(grids.wannier, grids.coarse))
     gauge, levels = functions.localized.gauge[points], states.levels[points, functions.selection.bands]
     hamiltonians = (gauge.conj().mT @ (levels[..., None] * gauge)).astype(SINGLE)
@@ -93,7 +93,7 @@ def coarse_elements(job: Job[CoupledProgress], functions: Functions, spin: int, 
             found[:, :, targets(q), opposites[q]] = values.conj().transpose(3, 2, 0, 1)
             found[:, :, :, q] = values.transpose(2, 3, 0, 1)
         job.log.progress("matrix elements", (first + len(turn)) / len(half))
-        pause()
+        job.pause()
     return found
 
 
@@ -108,10 +108,8 @@ def _sum_up(job: Job[CoupledProgress], scattering: Scattering, sums: Scattered) 
         turn, tables = points[first : first + _POINTS_AT_ONCE * world.size], (0 * sums.spectra, 0 * sums.on_the_surface)
         if len(own := turn[world.rank :: world.size]):
             scattering.add(own, *tables)
-        sums.spectra, sums.on_the_surface = (
-            sums.spectra + world.sum(tables[0]),
-            sums.on_the_surface + world.sum(tables[1]),
-        )
+        sums.spectra = sums.spectra + world.sum(tables[0])
+        sums.on_the_surface = sums.on_the_surface + world.sum(tables[1])
         sums.done, job.where = first + len(turn), f"the scattering from {first + len(turn)} of {len(points)} k-points"
         job.log.progress("scattering", sums.done / len(points))
         job.step_done()
@@ -129,17 +127,14 @@ def scatter(
 
     Return the spectra of those states in their flattened order, and the sum over both spins on the Fermi surface.
     """
-    keys, progress, grid, grids = (
-        job.plan.settings.of(CouplingKeys),
-        job.progress,
-        electrons.bands.grid,
-        grids_of(job.plan),
-    )
+    keys = job.plan.settings.of(CouplingKeys)
+    progress = job.progress
+    grid = electrons.bands.grid
+    grids = grids_of(job.plan)
     q_grid, ends = q_grid_of(job, grid), np.cumsum([own.levels.shape[1] for own in electrons.states])[:-1]
-    frequencies, of_spins = (
-        phonons.displacements(monkhorst_pack(grids.phonons, (0.1,) * 3).points * phonons.atoms.structure.periodic)[0],
-        np.hsplit(initial, ends),
-    )
+    samples = monkhorst_pack(grids.phonons, (0.1,) * 3).points * phonons.atoms.structure.periodic
+    frequencies = phonons.displacements(samples)[0]
+    of_spins = np.hsplit(initial, ends)
     deciding = repr([grids, grid.shape, q_grid.shape, keys.width, progress.functions.keys, phonons.atoms.masses])
     is_same = all(np.array_equal(sums.initial, own) for sums, own in zip(progress.scattered, of_spins, strict=False))
     if progress.keys != deciding or not is_same:

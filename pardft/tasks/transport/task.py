@@ -14,7 +14,7 @@ from pardft.arrays import Array
 from pardft.crystal.structure import Structure
 from pardft.errors import InputError
 from pardft.input.schema import Settings
-from pardft.output.tables import format_table
+from pardft.output.tables import VOIGT, format_table, voigt_columns
 from pardft.runs.forecast import Forecast
 from pardft.runs.job import Job
 from pardft.runs.plan import Plan
@@ -84,9 +84,8 @@ def _wannier_grid(plan: Plan) -> tuple[int, ...]:
 def forecast(plan: Plan) -> Forecast:
     keys = plan.settings.of(TransportKeys)
     choices.refuse_the_unsupported(plan)
-    if np.abs(keys.doping or 0).max() * _size(plan.model.structure, METRE / 100) > 0.5 * len(
-        plan.model.structure.species
-    ):
+    added = np.abs(keys.doping or 0).max() * _size(plan.model.structure, METRE / 100)
+    if added > 0.5 * len(plan.model.structure.species):
         raise InputError(f"{plan.source.where('transport.doping')}: that is over half an electron an atom; lower it")
     if _has_phonons(plan.settings) and plan.source.has("transport.relaxation_time"):
         raise InputError(f"{plan.source.where('transport.relaxation_time')}: the phonons set that; leave one out")
@@ -131,13 +130,9 @@ def _report(job: Job[CoupledProgress], record: Transport) -> None:
     units = "σ in S/m, κ in W/(m K), doping in 1/cm³" if dimensions == 3 else "σ in S, κ in W/K, doping in 1/cm²"
     job.log.heading(f"Transport, as means over the directions: {units}")
     job.log(format_table(_HEADINGS[: 3 + len(names)], [*places, *means], 4))
-    headings = _HEADINGS[:3] + [
-        f"{heading.split()[0]}_{axes}"
-        for heading in _HEADINGS[3 : 3 + len(names)]
-        for axes in ("xx", "yy", "zz", "yz", "xz", "xy")
-    ]
-    parts = [saved[name].reshape(-1, 9)[:, [0, 4, 8, 5, 2, 1]] for name in names]
-    job.write_table("transport.dat", headings, [*places, *parts])
+    symbols = [heading.split()[0] for heading in _HEADINGS[3 : 3 + len(names)]]
+    headings = [*_HEADINGS[:3], *(f"{symbol}_{axes}" for symbol in symbols for axes in VOIGT)]
+    job.write_table("transport.dat", headings, [*places, *(voigt_columns(saved[name]) for name in names)])
     if record.relaxation_time:
         job.log.note(
             f"all but S are in proportion to the assumed {record.relaxation_time / FEMTOSECOND:g} fs; for true "
@@ -162,14 +157,10 @@ def run(job: Job[CoupledProgress]) -> None:
     grid, added = choices.fine_grid(job.plan, is_metal), doping * _size(structure, METRE / 100)
     coarser = tuple(max(round(_COARSER * count), 1) for count in grid)
     electrons, rough = (on_a_fine_grid(job, every, shape, keys.scissor) for shape in (grid, coarser))
-    conditions, constant = (
-        _conditions(electrons, keys.temperatures, added),
-        [keys.relaxation_time] * len(added) * len(keys.temperatures),
-    )
-    found, compared = (
-        _solved(electrons, conditions, constant),
-        _solved(rough, _conditions(rough, keys.temperatures, added), constant),
-    )
+    conditions = _conditions(electrons, keys.temperatures, added)
+    constant = [keys.relaxation_time] * len(added) * len(keys.temperatures)
+    found = _solved(electrons, conditions, constant)
+    compared = _solved(rough, _conditions(rough, keys.temperatures, added), constant)
     sizes = [np.einsum("caa->c", each.conductivity) + 1e-300 for each in (found, compared)]
     states = np.unique(np.concatenate([condition.samples.states for condition in conditions]))
     warn_beyond_the_window(job, every, side_by_side([own.levels for own in electrons.states]).ravel()[states])

@@ -12,7 +12,7 @@ from pardft.crystal.neighbours import Steps
 from pardft.errors import InputError
 from pardft.input import values as v
 from pardft.input.schema import TaskKeys, key
-from pardft.runs.build import spaced_kgrid
+from pardft.runs.kpoints import spaced_kgrid
 from pardft.runs.plan import Plan
 from pardft.states.dense import wave_count
 from pardft.tasks.sweep import check_sweep
@@ -119,7 +119,9 @@ def forecast_items(plan: Plan, grid: tuple[int, ...], bands: int) -> tuple[dict[
     if model.occupations is not None:
         raise InputError(f"{plan.source.name}: Wannier functions are not supported with given occupations")
     if prod(grid) > _MOST_POINTS or np.compress(model.is_cut_off, grid).max(initial=1) > 1:
-        raise InputError(f"{where('wannier.grid')}: give up to {_MOST_POINTS} points, and one along an open vector")
+        raise InputError(
+            f"{where('wannier.grid')}: give up to {_MOST_POINTS} points, and one along a non-periodic direction"
+        )
     count = asked_count(plan) or min(trials.function_count(model, shells_of(plan)), bands)
     if count > bands:
         raise InputError(f"{where('wannier.count')}: {count} functions need more than {bands} bands; see wannier.bands")

@@ -76,16 +76,6 @@ class Functions(NamedTuple):
         return self.states.at(k, self.selection.bands).combine(self.localized.gauge[k])
 
 
-def pause_of(job: Job[Any]) -> Callable[[], None]:
-    """For work that a restart repeats."""
-
-    def pause() -> None:
-        if job.stop.agreed(job.world):
-            raise Halt(stopped=True)
-
-    return pause
-
-
 def _whole(orbitals: Orbitals) -> Array:
     """The coefficients from all ranks of the pool."""
     parts = orbitals.basis.comm.gather((orbitals.basis.local.start, orbitals.scalars.coefficients.astype(SINGLE)))
@@ -145,7 +135,7 @@ def _select(job: Job[Any], states: GridStates, shells: list[TrialShell], filled:
 
 def all_overlaps(job: Job[Any], states: GridStates, selection: Selection) -> tuple[Callable[[int], Array], Array]:
     """M (steps, bands, bands) for any k-point, and A for this rank's. Collective."""
-    overlaps, world, pause = Overlaps(states, selection.bands), job.world, pause_of(job)
+    overlaps, world = Overlaps(states, selection.bands), job.world
     own, bands = states.own_points(world), selection.bands.stop - selection.bands.start
     half = np.empty((len(own), overlaps.half, bands, bands), np.complex64)
     projections = np.empty((len(own), bands, len(selection.trials.centres)), complex)
@@ -156,7 +146,7 @@ def all_overlaps(job: Job[Any], states: GridStates, selection: Selection) -> tup
                 overlaps.with_projections(k)[0], states.levels[k, selection.bands]
             )
             job.log.progress("overlaps", (place + 1) / len(own))
-        pause()
+        job.pause()
     half = world.concatenate(half, np.array(world.gather(len(own))))
 
     def at(k: int) -> Array:
@@ -170,7 +160,7 @@ def _localize(job: Job[Any], states: GridStates, selection: Selection) -> Locali
     overlaps = np.empty((len(own), len(states.steps.weights), *projections.shape[1:2] * 2), complex)
     for place, k in enumerate(own):
         overlaps[place] = at(k)
-    spread = Spread(job.world, states.steps, overlaps, states.neighbours[own], pause_of(job))
+    spread = Spread(job.world, states.steps, overlaps, states.neighbours[own], job.pause)
     frozen, allowed = (selection.within(states.levels[own], ends) for ends in (selection.frozen, selection.window))
     most = job.plan.settings.of(WannierKeys).max_iterations
     return spread.least(projections, selection.trials.centres, frozen, allowed, most)

@@ -15,10 +15,9 @@ from pardft.crystal.paths import PathAxis
 from pardft.output import wannier90
 from pardft.output.volumetric import write_volume
 from pardft.runs.job import Job
-from pardft.states.spectrum import Spectrum
 from pardft.storage.atomic import write_text
 from pardft.storage.records import INLINE, Result
-from pardft.tasks.sweep import SweepProgress, sweep
+from pardft.tasks.sweep import SweepProgress, swept_levels
 from pardft.tasks.wannier.choices import WannierKeys
 from pardft.tasks.wannier.functions import Functions, all_overlaps
 from pardft.timing import timed
@@ -71,9 +70,7 @@ def true_levels(job: Job[Any], progress: SweepProgress, every: list[Functions], 
         min(int((own.states.levels < _promised(own)[1]).sum(axis=1).max()) + 1, own.selection.bands.stop)
         for own in every
     )
-    return sweep(job, Spectrum(job.solution, 1e-6), points, bands, lambda *found: found[2][:, None], 1, progress)[
-        ..., 0
-    ]
+    return swept_levels(job, points, bands, progress)
 
 
 def band_errors(job: Job[Any], functions: Functions, points: Array, true: Array) -> Array:
@@ -89,9 +86,8 @@ def band_errors(job: Job[Any], functions: Functions, points: Array, true: Array)
 def record_of(job: Job[Any], functions: Functions, points: Array, true: Array | None, limit: float) -> Wannier:
     """Of one spin, which goes into the log too. The error at the `points` gets a warning beyond the `limit`."""
     log, localized, bands = job.log, functions.localized, functions.selection.bands
-    on_site = np.einsum("kmn,km->n", np.abs(localized.gauge) ** 2, functions.states.levels[:, bands]) / len(
-        functions.states
-    )
+    levels = functions.states.levels[:, bands]
+    on_site = np.einsum("kmn,km->n", np.abs(localized.gauge) ** 2, levels) / len(functions.states)
     record = Wannier(
         localized.spreads.sum(), localized.invariant, localized.spreads, localized.centres, on_site,
         functions.states.grid, [bands.start + 1, bands.stop], functions.edges.top,
@@ -142,9 +138,8 @@ def export(job: Job[Any], functions: Functions, smoothed: Hoppings, levels: Arra
     asked = job.plan.settings.of(WannierKeys).export
     if asked or (asked is None and states.neighbours.size * bands**2 < _MOST_LINES):
         keywords = {"num_wann": len(centres), "num_bands": bands, "mp_grid": " ".join(map(str, states.grid))}
-        keywords |= {"guiding_centres": "true", "search_shells": 400, "num_iter": 200} | (
-            {"spinors": "true"} if model.spinors else {}
-        )
+        keywords |= {"guiding_centres": "true", "search_shells": 400, "num_iter": 200}
+        keywords |= {"spinors": "true"} if model.spinors else {}
         for prefix, ends in ("dis_win", functions.selection.window), ("dis_froz", functions.selection.frozen):
             if bands > len(centres):
                 keywords |= dict(zip((f"{prefix}_min", f"{prefix}_max"), _finite(functions, ends) / EV, strict=True))

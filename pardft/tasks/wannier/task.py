@@ -111,10 +111,8 @@ def run(job: Job[WannierProgress]) -> None:
         states, selection, localized, hoppings, _ = functions
         levels = states.levels[:, selection.bands]
         if keys.gw:
-            levels, exact = (
-                _quasiparticle_levels(job, functions, spin),
-                selection.within(states.levels, selection.frozen),
-            )
+            levels = _quasiparticle_levels(job, functions, spin)
+            exact = selection.within(states.levels, selection.frozen)
             hoppings = job.world.decide(partial(Hoppings.of, states, localized, levels, exact))
         if path and true is not None:
             plain, shown = (each.levels(points, job.world) for each in (functions.hoppings, hoppings))

@@ -77,10 +77,8 @@ def pair_sum(structure: Structure, d2: D2, comm: Comm) -> Contribution:
 
 def _from_the_package(model: Model, correction: Damped) -> Contribution:
     """Those repeat a cell along all vectors or none."""
-    numbers, apart = (
-        np.array(list(map(SYMBOLS.index, model.elements))),
-        _with_distant_images(model.structure, _PAIR_REACH),
-    )
+    numbers = np.array(list(map(SYMBOLS.index, model.elements)))
+    apart = _with_distant_images(model.structure, _PAIR_REACH)
     cell = {"lattice": apart.cell, "periodic": np.full(3, any(apart.periodic))}
     if correction.method == "d4":
         from dftd4.interface import DispersionModel as D4

@@ -18,16 +18,15 @@ class Hartree(Term):
         self.grid = system.grid
         self.coulomb = 4 * np.pi * self.grid.inverse_squares()
 
+    def _of(self, density: Density) -> Field:
+        return Field(self.grid, self.coulomb * density.field.coefficients[:1])
+
     def potential(self, density: Density) -> tuple[float, Potential]:
-        potential = Field(self.grid, self.coulomb * density.field.coefficients[:1])
+        potential = self._of(density)
         return potential.dot(density.field) / 2, Potential(potential)
 
     def kernel(self, density: Density, triplets: bool) -> Kernel | None:
-        return (
-            None
-            if triplets
-            else lambda change: Potential(Field(self.grid, self.coulomb * change.field.coefficients[:1]))
-        )
+        return None if triplets else lambda change: Potential(self._of(change))
 
     def linearized(self, waves: Waves, electrons: Electrons) -> Linearized:
         coulomb = 4 * np.pi * waves.inverse_squares()

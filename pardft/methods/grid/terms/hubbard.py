@@ -159,9 +159,8 @@ class Hubbard(Term):
         electrons, strengths = density.matrices(HubbardOccupations.name), self.occupations.strengths
         n, identity = electrons / self.system.model.spin.band_capacity, np.equal(*self.occupations.entries)
         energy = np.vdot(strengths * (identity - n), electrons).real / 2
-        return energy, Potential(
-            Field.zero(self.system.grid), {HubbardOccupations.name: strengths * (identity / 2 - n)}
-        )
+        parts = {HubbardOccupations.name: strengths * (identity / 2 - n)}
+        return energy, Potential(Field.zero(self.system.grid), parts)
 
     def _matrices(self, potential: Potential) -> list[Array]:
         """For each spin, the potential between the chosen functions."""

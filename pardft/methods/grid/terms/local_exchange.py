@@ -90,12 +90,10 @@ class LocalOrbitalPotential(Term):
     obstacle_to_a_mesh = obstacle_to_response = obstacle_to_spinors
 
     def __init__(self, system: System) -> None:
-        self.model, self.space, grid, sampling = (
-            system.model,
-            system.plane_waves,
-            system.grid,
-            system.discretization.exchange,
-        )
+        self.model = system.model
+        self.space = system.plane_waves
+        grid = system.grid
+        sampling = system.discretization.exchange
         self.parts, self.fock = [LocalPotential(system), Remainder()], Fock(system, sampling) if sampling else None
         self.coulomb = np.zeros(len(grid))
         if self.space.kpoints.is_gamma:
@@ -143,19 +141,13 @@ class LocalOrbitalPotential(Term):
         top, actions = _top(weights, self._fractions(weights), solved.levels), {}
         if self.fock:
             actions = self.exchange_on(orbitals, weights, orbitals)
-            energy = (
-                space.ranks.k.sum(
-                    float(sum(weights[c][: len(psi)] @ psi.products(actions[c]) for c, psi in orbitals.items()))
-                )
-                / 2
-            )
+            expectations = (weights[c][: len(psi)] @ psi.products(actions[c]) for c, psi in orbitals.items())
+            energy = space.ranks.k.sum(float(sum(expectations))) / 2
         if self.correction:
             more, rotations, orbitals, own = self.correction(orbitals, weights)
             for channel, block in actions.items():
                 own[channel].add(block.astype(own[channel].precision).combine(rotations[channel]))
-            rows = {
-                c: np.pad(top[c][: len(turn)] @ turn**2, (0, top.shape[2] - len(turn))) for c, turn in rotations.items()
-            }
+            rows = {channel: top[channel][: len(turn)] @ turn**2 for channel, turn in rotations.items()}
             energy, actions, top = energy + more, own, space.collect(rows, top.shape[2])
         kli = Kli(space, orbitals, actions, weights, output.field, top, self._tail(output.field))
         given = solved.given.field_part(LocalPotential.name) if solved.given else None
@@ -177,7 +169,6 @@ class LocalOrbitalPotential(Term):
         )
         if self.correction:
             weights = electrons.fractions * self.model.spin.band_capacity
-            energy += self.correction(
-                {channel: block for channel, (block, _) in electrons.occupied.items()}, weights
-            ).energy
+            filled = {channel: block for channel, (block, _) in electrons.occupied.items()}
+            energy += self.correction(filled, weights).energy
         return Contribution(energy, 0.0, stress, electrons.density.field_part(LocalPotential.name))

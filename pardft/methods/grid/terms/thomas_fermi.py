@@ -25,9 +25,8 @@ class ThomasFermi(Term):
     def potential(self, density: Density) -> tuple[float, Potential]:
         values = np.maximum(self.grid.to_real(density.field.scalar), 0)
         fermi_energies = np.cbrt(3 * np.pi**2 * values) ** 2 / 2
-        return 0.6 * self.grid.integrate(fermi_energies * values), Potential(
-            Field(self.grid, self.grid.to_fourier(fermi_energies)[None])
-        )
+        potential = Field(self.grid, self.grid.to_fourier(fermi_energies)[None])
+        return 0.6 * self.grid.integrate(fermi_energies * values), Potential(potential)
 
     def contribution(self, electrons: Electrons) -> Contribution:
         energy, potential = self.potential(electrons.density)

@@ -1,0 +1,1 @@
+"""`task = "heat"`: the lifetimes of phonons, the lattice's thermal conductivity, and its expansion."""
