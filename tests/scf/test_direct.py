@@ -5,6 +5,7 @@ import pytest
 from support import (
     ALUMINIUM,
     BISMUTH,
+    HYDRIDE,
     LIBRARY,
     MAGNET,
     SILICON,
@@ -37,8 +38,10 @@ UNSTABLE = {"scf": {"mixing": "linear", "damping": 3.0, "screening": False, "tol
         (ALUMINIUM, {"occupations__smearing": "fermi-dirac"}),
         (SILICON, {"hubbard__u": {"Si": 2}}),
         (SILICON, {"xc": "r2scan", "occupations__bands": 6}),
+        (ALUMINIUM, {"basis__kind": "grid", "kpoints__grid": [2, 2, 2]}),
+        (HYDRIDE, {"basis__kind": "grid", "basis__cutoff": "8 Ha"}),
     ],
-    ids=["molecule", "magnet", "spinors", "metal", "U", "meta-GGA"],
+    ids=["molecule", "magnet", "spinors", "metal", "U", "meta-GGA", "a metal on the grid", "a molecule on the grid"],
 )
 def test_it_goes_down_to_the_ground_state_of_mixing(table, changes):
     case, mixed = Case(source_of(table, scf__algorithm="direct", **changes)), solve(table, **changes)
