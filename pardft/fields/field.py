@@ -8,6 +8,7 @@ import numpy as np
 
 from pardft.arrays import Array
 from pardft.fields.grid import Grid
+from pardft.kernels import kernels
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,11 @@ class Field:
 
     def __neg__(self) -> Field:
         return Field(self.grid, -self.coefficients)
+
+    def even_about(self, centre: Array) -> Field:
+        """(f(c + r) + f(c - r)) / 2, for c in fractional coordinates."""
+        phases = kernels.phases(self.grid.miller, centre[None])
+        return Field(self.grid, (self.coefficients * phases.conj()).real * phases)
 
     def dot(self, other: Field) -> float:
         """The integral of the product over the cell, summed over the components."""

@@ -1,6 +1,6 @@
 """Density mixing: choosing the next input from the inputs and outputs so far."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Generic
 
 import numpy as np
@@ -21,6 +21,9 @@ _UPHILL = -0.2  # the cosine between a step and the residual below which the ste
 _BALANCED = 0.1  # the net moment over the absolute one, below which a state is an antiferromagnet
 _LARGE_RESIDUAL = 0.015  # hartree an electron, as where charge moves between the ions of an oxide
 _FULLY_POLARIZED = 1 - 1e-7  # the moment over the electrons, but for single-precision rounding
+
+
+Symmetric = Callable[[Field], Field]  # the symmetric part
 
 
 def magnetization_metric(grid: Grid) -> Array:
@@ -140,15 +143,16 @@ class AndersonMixer(Generic[D]):
 class Mixer(AndersonMixer[Density]):
     """For densities on a grid, preconditioned by a model of the screening."""
 
-    def __init__(self, metric: Density, damping: float, history: int, screens: bool) -> None:
+    def __init__(self, metric: Density, symmetric: Symmetric, damping: float, history: int, screens: bool) -> None:
         """`metric` has the weights of |residual|² that estimate the error in the energy."""
         super().__init__(metric.field.grid.comm, damping, history, complex)
         self.screens = screens
-        self.move_to(metric)
+        self.move_to(metric, symmetric)
 
-    def move_to(self, metric: Density) -> None:
+    def move_to(self, metric: Density, symmetric: Symmetric) -> None:
         """Go on with moved atoms. The steps still tell how the residual answers the input."""
         self.grid = grid = metric.field.grid
+        self._symmetric = symmetric
         # Every rank has the whole of a matrix, and sums over ranks are to count it once.
         parts = {
             name: part if isinstance(part, Field) else part / grid.comm.size for name, part in metric.parts.items()
@@ -162,7 +166,9 @@ class Mixer(AndersonMixer[Density]):
     def _precondition(self, step: Density, density: Density, ldos: Density | None) -> None:
         if self._screening:
             charge, *magnetization = step.field.coefficients
-            charge[:] = self._screening(charge, density.field, ldos.field if ldos else None)
+            induced = self._screening(charge, density.field, ldos.field if ldos else None) - charge
+            # The model's coarse grid need not have the crystal's screw axes and glide planes.
+            charge += self._symmetric(Field(self.grid, induced[None])).scalar
             for component in magnetization:
                 component *= _SPIN_ENHANCEMENT
 

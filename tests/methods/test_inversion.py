@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import SILICON, Case, some_layouts, source_of
+from support import FCC, SILICON, Case, some_layouts, source_of
 
 from pardft.linalg.vectors import SINGLE
 from pardft.methods.grid import real_hamiltonian
@@ -55,6 +55,29 @@ def test_with_transforms_and_with_a_matrix(is_paw, largest_matrix, compiled_band
     monkeypatch.setattr("pardft.solvers.compiled.MOST_BANDS", compiled_bands)
     monkeypatch.setattr(real_hamiltonian, "LARGEST_MATRIX", largest_matrix)
     compare(is_paw, hubbard__u={"Si": 2})
+
+
+def test_it_stays_hermitian_with_an_atom_that_misses_its_place_within_the_tolerance(monkeypatch):
+    monkeypatch.setattr(real_hamiltonian, "LARGEST_MATRIX", 0)
+    keys = PAIR | {"structure__fractional_positions": [[0.1, 0.2, 0.4], [0.4, 0.4, 0.600008]]}
+    case = Case(source_of(SILICON, **keys))
+    (basis,) = case.space.bases.values()
+    whole = Hamiltonian(case.space, case.problem.terms, case.state.density, SINGLE)
+    real = real_hamiltonian.RealHamiltonian(whole.at(basis, 0), case.space.centre_of_inversion)
+    x = real.basis.closest(atomic_orbitals(basis, case.problem.system.species, 8).astype(SINGLE))
+    real.apply(x, hx := x.empty_like(), x)
+    assert x.inner(hx) == pytest.approx(x.inner(hx).T, abs=3e-7)
+    assert case.iterate(25).state.converged
+
+
+@pytest.mark.parametrize("side", [5.0, 5.43, 5.9, 6.4])
+def test_mixing_keeps_the_glide_planes_that_its_coarse_grid_lacks(side):
+    cell = (np.array(FCC) * side / 5.43).tolist()
+    keys = {"structure__cell": cell, "structure__fractional_positions": [[0, 0, 0], [0.25] * 3]}
+    case = Case(source_of(SILICON, **keys)).iterate(2)
+    mixed = case.state.density.field
+    assert len(case.space.symmetry) == 48
+    assert case.space.symmetric(mixed).coefficients == pytest.approx(mixed.coefficients, abs=1e-9)
 
 
 @pytest.mark.mpi

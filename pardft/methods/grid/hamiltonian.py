@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -56,6 +57,9 @@ class Hamiltonian:
             self.density_energy += energy
             if potential is not None:
                 self.potential += potential
+        if (centre := space.centre_of_inversion) is not None:
+            # Atoms may miss their symmetric places by the tolerance. In real arithmetic, an odd part is not Hermitian.
+            self.potential = replace(self.potential, field=self.potential.field.even_about(centre))
         if added is not None:
             self.potential += Potential(added)
         self._local = space.multiplier(self.potential.field, precision)

@@ -75,7 +75,7 @@ def semilocal_start(method: GridMethod, state: State[Density], mixer: Mixer, sto
     states = self_consistent_field(
         GridMethod(semilocal, method.orbitals, method.references),
         replace(state, density=semilocal.completed(state.density)),
-        Mixer(semilocal.metric(), mixer.damping, _START_HISTORY, mixer.screens),
+        Mixer(semilocal.metric(), semilocal.space.symmetric, mixer.damping, _START_HISTORY, mixer.screens),
         _START * model.electrons,
         stop,
     )

@@ -127,7 +127,7 @@ class Solution(AnySolution[Density]):
         factors, missed = old.space.ranks.world.decide(lambda: extrapolation_factors(geometries, structure))
 
         self.problem = problem = KohnSham(old.system.moved(structure))
-        self.mixer.move_to(problem.metric())
+        self.mixer.move_to(problem.metric(), problem.space.symmetric)
         for channel, basis in problem.space.bases.items():
             self.orbitals.put(channel, extrapolated_orbitals(basis, [then.orbitals[channel] for then in past], factors))
         atoms = _of_atoms(problem)

@@ -201,7 +201,7 @@ class PlaneWaveBasis(PlannedBasis[Solution]):
         if structure and not structure.is_like(model.structure):
             system = system.moved(structure)
         problem, keys = KohnSham(system), settings.scf
-        mixer = Mixer(problem.metric(), keys.damping, self.workload.history, keys.screening)
+        mixer = Mixer(problem.metric(), problem.space.symmetric, keys.damping, self.workload.history, keys.screening)
         mixer.anderson.is_broydens = keys.mixing == "broyden"
         return Solution(problem, mixer, "direct" if model.is_orbital_free else keys.algorithm)
 
