@@ -91,6 +91,8 @@ class Pseudopotential:
         for values in (self.dr, self.local, self.core_density, self.valence_density):
             if values is not None and len(values) != len(self.r):
                 raise ValueError(f"a block has {len(values)} values on a mesh of {len(self.r)}")
+            if values is not None and not np.isfinite(values).all():
+                raise ValueError("a block has values that are not finite")
         for shell in self.projectors + self.orbitals:
             if not 0 <= shell.l <= MAX_L:
                 raise ValueError(f"angular momentum {shell.l} is not supported (at most {MAX_L})")

@@ -3,6 +3,8 @@
 import re
 from functools import lru_cache
 
+import numpy as np
+
 from pardft.errors import InputError
 from pardft.pseudo.data import Pseudopotential, Unsupported
 from pardft.pseudo.gth import parse_abinit_gth, parse_cp2k_gth
@@ -37,8 +39,9 @@ def _parse(text: str) -> Pseudopotential:
 def parse_pseudopotential(text: str, name: str) -> Pseudopotential:
     """`name` is the file's, for messages."""
     try:
-        pseudo = _parse(text)
-        pseudo.check()
+        with np.errstate(all="ignore"):  # the check says what is wrong
+            pseudo = _parse(text)
+            pseudo.check()
     except Unsupported as kind:
         raise InputError(f"{name}: this is {kind}, which is not supported; use another file for this element") from None
     except (ValueError, LookupError) as error:

@@ -36,14 +36,18 @@ def _shells_of_version_1(blocks: Blocks, count: int) -> tuple[list[Shell], Array
     for _, content in blocks.all.get("PP_BETA", []):
         first, second, *rest = lines_of(content)
         size = int(second.split()[0])
-        values = fortran_floats(" ".join(" ".join(rest).split()[:size]))
-        if len(values) < size:
-            raise ValueError("a <PP_BETA> ends early")
+        words = " ".join(rest).split()
+        values = fortran_floats(" ".join(words[:size]))
+        # Two radii and a label may follow.
+        if len(values) < size or not (len(words) - size in (0, 2, 3) or len(words) >= len(blocks.numbers("PP_R"))):
+            raise ValueError(f"a <PP_BETA> does not have the {size} values that it announces")
         projectors.append(Shell(int(first.split()[1]), values))
     if count:
         first, *entries = lines_of(blocks.one("PP_DIJ")[1])
-        for entry in range(int(first.split()[0])):
-            i, j, value = entries[entry].split()[:3]
+        if len(entries) != int(first.split()[0]):
+            raise ValueError("<PP_DIJ> does not have the entries that it announces")
+        for entry in entries:
+            i, j, value = entry.split()[:3]
             coupling[int(i) - 1, int(j) - 1] = coupling[int(j) - 1, int(i) - 1] = fortran_float(value)
     content = blocks.one("PP_PSWFC")[1] if "PP_PSWFC" in blocks.all else ""
     parts = re.split(r"^[ \t]*(\S*)[ \t]+(\d)[ \t]+(\S+)[ \t]+Wavefunction.*$", content, flags=re.MULTILINE | re.I)
@@ -58,7 +62,7 @@ def _shells_of_version_2(blocks: Blocks, count: int) -> tuple[list[Shell], Array
     names = [f"PP_BETA.{number + 1}" for number in range(count)]
     # Like pw.x, integrate every projector as far as the longest one reaches.
     reach = max((int(blocks.one(name)[0].get("cutoff_radius_index", 0)) or 10**9 for name in names), default=0)
-    projectors = [Shell(int(blocks.one(n)[0]["angular_momentum"]), blocks.numbers(n)[:reach]) for n in names]
+    projectors = [Shell(int(blocks.one(n)[0]["angular_momentum"]), blocks.radial(n)[:reach]) for n in names]
     if any(len(blocks.numbers(name)) < min(reach, len(blocks.numbers("PP_R"))) for name in names):
         raise ValueError("a <PP_BETA> ends early")
     coupling = blocks.numbers("PP_DIJ") if count else np.zeros(0)
@@ -68,7 +72,7 @@ def _shells_of_version_2(blocks: Blocks, count: int) -> tuple[list[Shell], Array
     for name in (name for name in blocks.all if name.startswith("PP_CHI.")):
         attributes = blocks.one(name)[0]
         occupation, label = fortran_float(attributes.get("occupation", "0")), attributes.get("label", "").lower()
-        orbitals.append(Shell(int(attributes["l"]), blocks.numbers(name), occupation, label))
+        orbitals.append(Shell(int(attributes["l"]), blocks.radial(name), occupation, label))
     return projectors, coupling.reshape(count, count), orbitals
 
 

@@ -7,13 +7,15 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from pardft.arrays import Array
-from pardft.pseudo.data import PartialWaves, Shell, multipole_orders
+from pardft.pseudo.data import MAX_L, PartialWaves, Shell, multipole_orders
 from pardft.pseudo.upf_markup import Blocks, is_true, lines_of
 from pardft.text import fortran_float, fortran_floats
 
 
 def tabulated(projectors: Sequence[Shell], end: int, charge: Callable[[int, int, int], Array]) -> Array:
     """The augmentation up to the point `end`, from r² Q as a function of two projectors i ≤ j and of L."""
+    if not all(0 <= shell.l <= MAX_L for shell in projectors):
+        raise ValueError(f"a projector's angular momentum is not from 0 to {MAX_L}")
     count = len(projectors)
     table = np.zeros((2 * max((shell.l for shell in projectors), default=0) + 1, count, count, end))
     for i, j in combinations_with_replacement(range(count), 2):
@@ -76,7 +78,7 @@ def augmentation_of_version_2(blocks: Blocks, r: Array, projectors: Sequence[She
 
     def stored(name: str, i: int, j: int, suffix: str = "") -> Array:
         name = f"{name}.{i + 1}.{j + 1}{suffix}"
-        return np.zeros(end) if is_true(blocks.one(name)[0].get("is_null", "")) else blocks.numbers(name)
+        return np.zeros(end) if is_true(blocks.one(name)[0].get("is_null", "")) else blocks.radial(name)
 
     if is_true(attributes.get("q_with_l", "")):
         return tabulated(projectors, end, lambda i, j, L: stored("PP_QIJL", i, j, f".{L}"))

@@ -1,6 +1,7 @@
 """The tags of a UPF file. Many such files are not valid XML, so they are matched directly."""
 
 import re
+from functools import cached_property
 
 from pardft.arrays import Array
 from pardft.text import fortran_floats
@@ -39,6 +40,18 @@ class Blocks:
         if name not in self.all:
             raise ValueError(f"<{name}> is missing")
         return self.all[name][0]
+
+    def radial(self, name: str) -> Array:
+        """A function on the mesh. It may end early if it says so, or else a line that was lost would shift the rest."""
+        values, attributes = self.numbers(name), self.one(name)[0]
+        announced = [attributes.get(key, "") for key in ("size", "cutoff_radius_index")]
+        if len(values) != self._mesh_size and str(len(values)) not in announced:
+            raise ValueError(f"<{name}> has {len(values)} values on a mesh of {self._mesh_size}")
+        return values
+
+    @cached_property
+    def _mesh_size(self) -> int:
+        return len(self.numbers("PP_R"))
 
     def numbers(self, name: str) -> Array:
         try:

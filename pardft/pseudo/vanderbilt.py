@@ -43,6 +43,10 @@ class _Numbers:
             raise ValueError("it ends early")
         return values
 
+    @property
+    def is_used_up(self) -> bool:
+        return next(self._words, None) is None
+
     def integers(self, count: int) -> list[int]:
         return self.take(count).astype(int).tolist()
 
@@ -81,6 +85,8 @@ def parse_vanderbilt(text: str) -> Pseudopotential:
         Shell(label // 10 % 10, file.take(mesh), occupation, f"{label // 100}{LETTERS[label // 10 % 10]}")
         for label, occupation in zip(labels.astype(int).tolist(), occupations, strict=True)
     )
+    if not file.is_used_up:
+        raise ValueError("it has more numbers than it announces")
     r_or_next = np.maximum(r, r[1])  # the mesh starts at 0
     return Pseudopotential(
         element=SYMBOLS[round(number)],

@@ -1,17 +1,24 @@
 """Ultrasoft and PAW data in whole runs. `bench/augmented.py` prints the values of other codes that stand here."""
 
 import re
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from ase.io.cube import read_cube_data
-from support import FCC, LIBRARY, ROOT, cut_off, need, some_layouts, task
+from support import FCC, cut_off, need, some_layouts, task
 
 from pardft import InputError, run
 from pardft.parallel.comm import Comm
+from pardft.pseudo.augmentation import Multipoles
+from pardft.pseudo.library import PAW, Request, library_file
+from pardft.pseudo.onecentre import OneCentre
 from pardft.pseudo.read import parse_pseudopotential
+from pardft.pseudo.write import format_upf
 from pardft.text import read_text
 from pardft.xc import libxc
+from pardft.xc.catalogue import functional
 
 GPA = 160.21766
 WATER = "ibrav=1, A=5", "O 0 0 0\nH 0.16 0.01 0.12\nH -0.15 0 0.11", "gamma"
@@ -27,14 +34,27 @@ def datasets(shared):
     return shared / "datasets"
 
 
-@pytest.fixture
-def diamond():
-    """At cutoffs far too low for anything but consistency.
+def as_ultrasoft(text):
+    """A PAW file with its one-centre energy made linear about the free atom, as in Kresse and Joubert (1999)."""
+    paw = parse_pseudopotential(text, "PAW")
+    slopes = OneCentre(Multipoles(paw), functional(paw.functional)).spherical(np.diag(paw.partial_waves.occupations))[1]
+    text = format_upf(replace(paw, coupling=paw.coupling + slopes), "ultrasoft", relativistic=True)
+    text = re.sub(r"<(PP_PAW|PP_FULL_WFC)\b.*?</\1>\n", "", text, flags=re.DOTALL)
+    return re.sub('(is_paw|has_wfc)="T"', r'\1="F"', text).replace('pseudo_type="PAW"', 'pseudo_type="US"')
 
-    PAW carbon beside ultrasoft silicon, or else, without other people's files, the library's PAW data.
-    """
-    datasets = ROOT.parent / "shared" / "datasets"
-    files = {"C": datasets / "qe-tests" / "C.pbe-n-kjpaw_psl.0.1.UPF", "Si": datasets / "gbrv" / "si_pbe_v1.uspp.F.UPF"}
+
+@pytest.fixture(scope="module")
+def own_files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("data")
+    carbon, silicon = (library_file(Request(element, 3, PAW, "pbe")) for element in ("C", "Si"))
+    (folder / "C.upf").write_text(carbon)
+    (folder / "Si.upf").write_text(as_ultrasoft(silicon))
+    return {"C": str(folder / "C.upf"), "Si": str(folder / "Si.upf")}
+
+
+@pytest.fixture
+def diamond(own_files):
+    """PAW carbon beside ultrasoft silicon, at cutoffs far too low for anything but consistency."""
     table = {
         "structure": {
             "cell": (0.8 * np.array(FCC)).tolist(),
@@ -45,10 +65,16 @@ def diamond():
         "kpoints": {"grid": [2, 2, 2]},
         "occupations": {"smearing": "none"},
     }
-    data = (
-        {"pseudopotentials__files": {name: str(path) for name, path in files.items()}} if datasets.is_dir() else LIBRARY
-    )
+    data = {"pseudopotentials__files": own_files}
     return lambda folder, *more, run=task, **changes: run(folder, table, *more, **data | changes)
+
+
+def test_ultrasoft_beside_paw_data_has_the_energy_force_and_stress_of_pw_x(diamond, tmp_path):
+    """The values are those of pw.x 6.7 on these files."""
+    found = diamond(tmp_path, basis__cutoff="15 Ha", basis__density_cutoff="120 Ha", kpoints__shift=[0, 0, 0])
+    assert found["free_energy"] == pytest.approx(-385.18360, abs=1e-3)
+    assert found["forces"][0][0] == pytest.approx(0.76097, abs=1e-3)
+    assert GPA * found["stress"][0][0] == pytest.approx(-10.642, abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -117,7 +143,9 @@ def test_perturbation_theory_meets_displacements(diamond, tmp_path):
 
 def test_the_response_to_a_field_is_that_of_ph_x_and_of_the_optics(diamond, datasets, tmp_path):
     """The values are those of ph.x 6.7, with neutral Born charges."""
+    files = {"C": f"{datasets}/qe-tests/C.pbe-n-kjpaw_psl.0.1.UPF", "Si": f"{datasets}/gbrv/si_pbe_v1.uspp.F.UPF"}
     keys = {"basis__cutoff": "12 Ha", "structure__fractional_positions": [[0, 0, 0], [0.25] * 3]}
+    keys["pseudopotentials__files"] = files
     field = {"task": "phonons", "phonons__qpoints": [[0, 0, 0]]}
     found = diamond(tmp_path / "field", kpoints__shift=[0.5] * 3, **field, **keys)["phonons"]
     assert found["dielectric_tensor"][0][0] == pytest.approx(9.4768, abs=3e-3)
@@ -146,7 +174,7 @@ def test_bands_meet_the_levels_and_projections_count_the_electrons(diamond, tmp_
         ({"output__fields": ["all-electron-density"]}, "needs PAW data for Si"),
     ],
 )
-def test_what_augmented_data_does_not_cover_is_refused(changes, message, diamond, datasets, tmp_path):
+def test_what_augmented_data_does_not_cover_is_refused(changes, message, diamond, tmp_path):
     with pytest.raises(InputError, match=message):
         diamond(tmp_path, **changes)
 
@@ -165,6 +193,15 @@ def test_a_truncated_or_damaged_file_is_refused_and_never_crashes(name, datasets
             assert str(error).startswith("file: ")
         else:
             assert np.isfinite(pseudo.local).all()
+
+
+@pytest.mark.parametrize("copies", [0, 2])
+@pytest.mark.parametrize("tag", ["PP_BETA.2", "PP_QIJL.1.1.0", "PP_CHI.1", "PP_LOCAL", "PP_AEWFC.1", "PP_AE_NLCC"])
+def test_a_line_that_is_lost_or_doubled_is_noticed(tag, copies, own_files):
+    text = read_text(Path(own_files["C"]))
+    line = re.search(rf"<{tag}\s[^>]*>\n(.*\n){{9}}", text)
+    with pytest.raises(InputError, match="damaged"):
+        parse_pseudopotential(text[: line.start(1)] + copies * line[1] + text[line.end() :], "file")
 
 
 @pytest.mark.mpi
