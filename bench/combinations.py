@@ -1,9 +1,10 @@
-"""Every pair of a task and an option, at tiny settings: each is refused before any work, or gives finite numbers.
+"""Every pair of a task and an option, at tiny settings: each is refused before any work, or gives a checked answer.
 
     python bench/combinations.py [TASK ...]
 
-The inputs are those of docs/pairs.py. Spin without a moment must leave a task's numbers as they are.
-Finished runs are kept in bench/combinations.pardft.
+The inputs are those of docs/pairs.py. A task's main figure must be the same without symmetry. Spin without a moment
+must leave it as it is, and so must a dispersion energy where the electrons alone decide it. Finished runs are kept in
+bench/combinations.pardft.
 """
 
 import json
@@ -17,6 +18,7 @@ sys.path.insert(0, str(ROOT / "docs"))
 from pairs import EMPTY, OPTIONS, TASKS, refusal, settings_of
 
 from pardft import InputError, NotConverged, run
+from pardft.output.folder import OWN_FILES
 
 FOLDER = ROOT / "bench" / "combinations.pardft"
 ALIKE = {
@@ -26,18 +28,25 @@ ALIKE = {
     "phonons": "phonons.frequencies", "optics": "optics.static_dielectric_tensor", "bands": "bands.gap",
     "polarization": "polarization.reduced", "gw": "gw.gap", "rpa": "rpa.correlation", "heat": "heat.conductivity",
     "electron-phonon": "phonons.frequencies",
-    "wannier": "wannier.on_site_energies",
+    "wannier": "wannier.on_site_energies", "anisotropy": "anisotropy.energies", "dos": "dos.fermi_level",
+    "transport": "transport.chemical_potentials",  # velocities need a finer grid than these inputs have
 }  # fmt: skip
 
 
-def results_of(task, option):
+OF_THE_ELECTRONS = ("bands", "optics", "polarization", "excitations", "gw", "rpa", "wannier")
+STRUCTURES = "relaxed", "saddle"
+MARGINS = {"without spin": 2e-3, "without D3": 2e-3, "without symmetry": 5e-3}  # the last may have another FFT grid
+
+
+def results_of(task, option, symmetry=True):
     """Or the error."""
-    path = FOLDER / f"{task}, {option}.json"
+    path = FOLDER / f"{task}, {option}{'' if symmetry else ', no symmetry'}.json"
     if not path.exists():
         FOLDER.mkdir(exist_ok=True)
         start = time.time()
         try:
-            found = run(EMPTY, settings_of(task, option), output=path.with_suffix(""), quiet=True)
+            settings = settings_of(task, option) | ({} if symmetry else {"symmetry.enabled": False})
+            found = run(EMPTY, settings, output=path.with_suffix(""), quiet=True)
         except (InputError, NotConverged) as error:
             found = {"error": f"{type(error).__name__}: {error}"}
         path.write_text(json.dumps(found | {"seconds": time.time() - start}))
@@ -51,28 +60,35 @@ def is_finite(value):
 
 
 def figure_of(task, results):
+    if task == "propagate":
+        return 1e3 * np.array(results[task]["runs"][0].get("dipoles") or results[task]["runs"][0]["currents"])
+    if task == "excitations" and "energies" in results[task]:  # with spin
+        return np.array(results[task]["energies"])
     *section, name = ALIKE.get(task, "free_energy").split(".")
     return np.array((results[section[0]] if section else results)[name], float)
 
 
-def difference(task, results):
-    """From the plain run, in the task's main figure; relative, if that is over 1."""
-    expected = figure_of(task, results_of(task, "Plain"))
+def difference(task, results, others):
+    """In the task's main figure; relative, if that is over 1."""
+    expected = figure_of(task, others)
     return np.abs(figure_of(task, results) - expected).max() / max(np.abs(expected).max(), 1)
 
 
 def faults_of(task, option):
-    found = results_of(task, option)
-    if "error" in found:
-        return [found["error"]]
-    faults = [
-        f"{name} is not finite"
-        for name, value in found.items()
-        if isinstance(value, list | float) and not is_finite(value)
-    ]
-    if option == "Spin" and task not in ("surface", "excitations") and (off := difference(task, found)) > 2e-3:
-        faults.append(f"it differs by {off:.2g} from the run without spin")
-    return faults
+    found, others = results_of(task, option), {"without symmetry": results_of(task, option, symmetry=False)}
+    if option == "Spin" and task not in ("surface", "excitations"):
+        others["without spin"] = results_of(task, "Plain")
+    if option == "D3" and task in OF_THE_ELECTRONS:
+        others["without D3"] = results_of(task, "Plain")
+    if errors := [each["error"] for each in (found, *others.values()) if "error" in each]:
+        return errors
+    numbers = {name: value for name, value in found.items() if isinstance(value, list | float)}
+    faults = [f"{name} is not finite" for name, value in numbers.items() if not is_finite(value)]
+    offs = {name: difference(task, found, other) for name, other in others.items()}
+    faults += [f"it differs by {off:.2g} from the run {name}" for name, off in offs.items() if not off < MARGINS[name]]
+    files = {path.name for path in (FOLDER / f"{task}, {option}").iterdir()}
+    written = {name for name in files if name.split(".")[0] not in ("results", "pardft", "checkpoint", *STRUCTURES)}
+    return faults + [f"a new run would not move {name} aside" for name in written if not OWN_FILES.fullmatch(name)]
 
 
 if __name__ == "__main__":

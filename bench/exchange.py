@@ -55,4 +55,4 @@ def main(counts):
 
 
 if __name__ == "__main__":
-    main([int(word) for word in sys.argv[1:]] or [1, 1, 24])
+    main([int(word) for word in sys.argv[1:]] or [1, 1, 32])

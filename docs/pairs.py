@@ -78,7 +78,7 @@ TASKS = {
     "gw": {"gw.bands": 16, "gw.cutoff": "1 Ha"},
     "rpa": {"rpa.bands": 16, "rpa.cutoff": "1 Ha"},
     "wannier": _COARSE | {"wannier.grid": None},
-    "electron-phonon": _COARSE | {"wannier.grid": None, "phonons.grid": None},
+    "electron-phonon": _COARSE | {"wannier.grid": None, "phonons.grid": None, "basis.density_cutoff": "40 Ha"},
     "transport": _COARSE | {"wannier.grid": None, "transport.temperatures": [3000]},
     "heat": {"heat.supercell": None, "heat.grid": None, "heat.temperatures": [300], "heat.pairs": 3, "heat.cutoff": 3},
 }

@@ -89,7 +89,7 @@ class OutputFolder:
             aside = next(folder for n in count(1) if not (folder := self.path / f"previous-{n}").exists())
             aside.mkdir()
             written = [file for file in self.path.iterdir() if OWN_FILES.fullmatch(file.name)]
-            for file in self.path.glob("relaxed.*"):  # these stay too, as one may be the input
+            for file in (*self.path.glob("relaxed.*"), *self.path.glob("saddle.*")):  # these stay too, to be inputs
                 shutil.copyfile(file, aside / file.name)
             for file in filter(Path.exists, (*written, self.results, self.log, self.checkpoint)):
                 file.rename(aside / file.name)

@@ -143,9 +143,10 @@ class Anharmonic:
     @timed("phonons' lifetimes")
     def modes(self, points: Array, temperatures: Array, isotopes: bool, size: float | None) -> Modes:
         """With each mode's relaxation time, and any scattering by natural `isotopes` and in a sample of a `size`."""
-        self._phono3py.run_thermal_conductivity(
-            temperatures=temperatures / KELVIN, grid_points=points, is_isotope=isotopes
-        )
+        with np.errstate(over="ignore"):  # in its own sum over modes that nothing scatters, which is not used
+            self._phono3py.run_thermal_conductivity(
+                temperatures=temperatures / KELVIN, grid_points=points, is_isotope=isotopes
+            )
         found, speed = self._phono3py.thermal_conductivity, ANGSTROM * _TERAHERTZ / (2 * np.pi)
         rates = 2 * _TERAHERTZ * (found.gamma[0] + (found.gamma_isotope[0] if isotopes else 0))
         rates += np.linalg.norm(found.group_velocities, axis=2) * speed / size if size else 0
