@@ -65,7 +65,8 @@ class Comm:
         return things[key]
 
     def split(self, group: int, order: int) -> Comm:
-        return Comm(self.mpi.Split(group, order))
+        """One rank stays as it is, since MPICH allows only 2048 communicators."""
+        return self if self.size == 1 else Comm(self.mpi.Split(group, order))
 
     def as_a_grid(self) -> tuple[Comm, Comm]:
         """This rank's row and its column, when the ranks fill a grid of `grid_shape` row after row."""
