@@ -118,7 +118,7 @@ def tetrahedra():
                 )
 
             limit = band_energy(METHODS[2], finest)
-            for method, label in zip(METHODS, ("Linear", "Linear, corrected", "Quadratic"), strict=True):
+            for method, label in zip(METHODS, ("Linear", "Linear, corrected", "Quadratic", "Optimised"), strict=True):
                 errors = [1000 * abs(band_energy(method, count) - limit) for count in counts]
                 panel.loglog(counts, errors, "o-", markersize=4, label=label)
                 print(f"{atoms.symbols} {label}: " + ", ".join(f"{error:.3g}" for error in errors))

@@ -330,7 +330,7 @@ def as_markdown(table, rows):
         limit = abs(published) * float(allowed[:-1]) / 100 if isinstance(allowed, str) else allowed
         digits = min(len(str(published).partition(".")[2]) + 1, 9)
         verdict = "**miss**" * (limit is not None and not abs(ours - published) <= limit)
-        shown = f"{ours:.{digits}f}" if published or limit > 1e-3 else f"{ours:.1e}"
+        shown = f"{ours:z.{digits}f}" if published or limit > 1e-3 else f"{ours:.1e}"
         yield f"| {what} | {shown} | {published} | {allowed or ''} | {verdict} |"
     yield ""
 

@@ -19,7 +19,7 @@ class Standard(NamedTuple):
 def standardized(structure: Structure, kinds: Array, primitive: bool, tolerance: float) -> Standard | None:
     """Symmetrised, and turned to the standard axes. Atoms are alike if their `kinds` are. None if there is none.
 
-    A sheet keeps its open vector, made normal to it.
+    A sheet keeps its non-periodic vector, made normal to it.
     """
     cell, whole = structure.cell.copy(), structure.in_one_piece()
     cell[structure.is_open] -= cell[structure.is_open] @ structure.along_periodic

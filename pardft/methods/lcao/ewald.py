@@ -1,6 +1,6 @@
 """The potential of a lattice of wide Gaussian multipoles, as a sum over reciprocal vectors.
 
-Along open vectors the cell is padded and the interaction truncated, so chains and sheets have no images there.
+Along non-periodic vectors the cell is padded and the interaction truncated, so chains and sheets have no images there.
 """
 
 from collections.abc import Iterator
