@@ -11,6 +11,7 @@ from ase.neighborlist import neighbor_list
 from ase.spacegroup import crystal
 from scipy.spatial.transform import Rotation
 
+from pardft.analysis.phonons.dispersion import Interpolation
 from pardft.analysis.phonons.labels import label_modes
 from pardft.analysis.phonons.modes import Vibrating
 from pardft.analysis.phonons.sheets import PolarSheet
@@ -96,3 +97,13 @@ def test_the_long_range_forces_of_a_sheet_are_those_of_its_dipoles():
     q = 2 * np.pi * step / 5
     expected = 2 * np.pi / 30 * q * np.diag([4 / (1 + 2 * np.pi * 20 / 30 * q), 0, -0.25])
     assert near - at_gamma == pytest.approx(expected, abs=1e-3 * expected.max())
+
+
+def test_a_polar_sheet_with_a_fixed_atom_keeps_the_frequencies_of_its_grid():
+    structure = Structure(np.diag([5.0, 6, 30]), ("B", "N"), np.array([[0, 0, 0], [2.5, 3, 0]]), (True, True, False))
+    atoms = Vibrating(structure, np.array([2e4, 2.5e4]), Freedom.without([list(np.eye(3)), []]))
+    polar = PolarSheet(np.diag([20.0, 20, 0]), np.multiply.outer([1, -1], np.diag([2, 2, 0.5])))
+    points, springs = np.array([[0, 0, 0], [0.5, 0, 0]]), np.array([0.1, 0.2, 0.3])
+    matrices = np.array([np.diag(np.tile(springs, 2)) + 0j] * 2)
+    frequencies, _ = Interpolation(atoms, ["B", "N"], (2, 1, 1), points, matrices, polar).modes(points)
+    assert frequencies == pytest.approx(np.sqrt([springs, springs] / atoms.masses[1]), rel=1e-6)

@@ -119,7 +119,7 @@ class Interpolation:
     def _long_range(self, points: Array) -> Array:
         assert self._sheet is not None
         constants = self._sheet.constants(self.atoms.structure.in_one_piece(), points)
-        return constants[:, self._coordinates][:, :, self._coordinates][:, :, self._coordinates]
+        return constants[:, self._coordinates][:, :, self._coordinates]
 
     def _in_real_space(self, grid: tuple[int, ...], points: Array, matrices: Array) -> Array:
         """(atoms, the atoms of phonopy's supercell, 3, 3)"""
