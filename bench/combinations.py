@@ -22,7 +22,7 @@ from pardft.output.folder import OWN_FILES
 
 FOLDER = ROOT / "bench" / "combinations.pardft"
 ALIKE = {
-    "converge": "converge.cutoff", "surface": "surface.energies", "excitations": "excitations.singlets",
+    "converge": "converge.cutoff", "surface": "surface.energies",
     "vc-relax": "relax.enthalpy", "relax": "relax.enthalpy", "md": "md.free_energies", "neb": "neb.energies",
     "eos": "eos.bulk_modulus", "elastic": "elastic.constants", "cohesive": "cohesive.atomization_energy",
     "phonons": "phonons.frequencies", "optics": "optics.static_dielectric_tensor", "bands": "bands.gap",
@@ -62,8 +62,8 @@ def is_finite(value):
 def figure_of(task, results):
     if task == "propagate":
         return 1e3 * np.array(results[task]["runs"][0].get("dipoles") or results[task]["runs"][0]["currents"])
-    if task == "excitations" and "energies" in results[task]:  # with spin
-        return np.array(results[task]["energies"])
+    if task == "excitations":  # the lowest root, which with spin is not sorted by multiplicity
+        return np.array([min(min(results[task].get(kind, [np.inf])) for kind in ("singlets", "triplets", "energies"))])
     *section, name = ALIKE.get(task, "free_energy").split(".")
     return np.array((results[section[0]] if section else results)[name], float)
 
@@ -76,7 +76,7 @@ def difference(task, results, others):
 
 def faults_of(task, option):
     found, others = results_of(task, option), {"without symmetry": results_of(task, option, symmetry=False)}
-    if option == "Spin" and task not in ("surface", "excitations"):
+    if option == "Spin" and task != "surface":
         others["without spin"] = results_of(task, "Plain")
     if option == "D3" and task in OF_THE_ELECTRONS:
         others["without D3"] = results_of(task, "Plain")

@@ -74,7 +74,8 @@ def kill_a_task(task, rng):
                 kills += job.poll() is None
                 kill(job, Path(name))
         timed_run(command(last, *words, "--output", name))
-        return difference(task, json.loads(Path(name, "results.json").read_text())), kills
+        resumed = json.loads(Path(name, "results.json").read_text())
+        return difference(task, resumed, results_of(task, "Plain")), kills
 
 
 def main():
