@@ -39,7 +39,7 @@ def _shells_of_version_1(blocks: Blocks, count: int) -> tuple[list[Shell], Array
         words = " ".join(rest).split()
         values = fortran_floats(" ".join(words[:size]))
         # Two radii and a label may follow.
-        if len(values) < size or not (len(words) - size in (0, 2, 3) or len(words) >= len(blocks.numbers("PP_R"))):
+        if len(values) < size or not (len(words) - size in (0, 2, 3) or len(words) >= blocks.mesh_size):
             raise ValueError(f"a <PP_BETA> does not have the {size} values that it announces")
         projectors.append(Shell(int(first.split()[1]), values))
     if count:
@@ -63,7 +63,7 @@ def _shells_of_version_2(blocks: Blocks, count: int) -> tuple[list[Shell], Array
     # Like pw.x, integrate every projector as far as the longest one reaches.
     reach = max((int(blocks.one(name)[0].get("cutoff_radius_index", 0)) or 10**9 for name in names), default=0)
     projectors = [Shell(int(blocks.one(n)[0]["angular_momentum"]), blocks.radial(n)[:reach]) for n in names]
-    if any(len(blocks.numbers(name)) < min(reach, len(blocks.numbers("PP_R"))) for name in names):
+    if any(len(shell.values) < min(reach, blocks.mesh_size) for shell in projectors):
         raise ValueError("a <PP_BETA> ends early")
     coupling = blocks.numbers("PP_DIJ") if count else np.zeros(0)
     if coupling.size != count**2:

@@ -45,12 +45,12 @@ class Blocks:
         """A function on the mesh. It may end early if it says so, or else a line that was lost would shift the rest."""
         values, attributes = self.numbers(name), self.one(name)[0]
         announced = [attributes.get(key, "") for key in ("size", "cutoff_radius_index")]
-        if len(values) != self._mesh_size and str(len(values)) not in announced:
-            raise ValueError(f"<{name}> has {len(values)} values on a mesh of {self._mesh_size}")
+        if len(values) != self.mesh_size and str(len(values)) not in announced:
+            raise ValueError(f"<{name}> has {len(values)} values on a mesh of {self.mesh_size}")
         return values
 
     @cached_property
-    def _mesh_size(self) -> int:
+    def mesh_size(self) -> int:
         return len(self.numbers("PP_R"))
 
     def numbers(self, name: str) -> Array:

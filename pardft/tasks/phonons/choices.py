@@ -115,8 +115,7 @@ def choose(plan: Plan) -> Choices:
     if listed[:, model.is_cut_off].any() or np.compress(model.is_cut_off, grid or (1, 1, 1)).max(initial=1) > 1:
         raise InputError(
             f"{plan.source.name}: phonons have no wave vector along a non-periodic direction or a field; see "
-            "phonons.grid and "
-            ".qpoints"
+            "phonons.grid and .qpoints"
         )
     if grid and prod(grid) > _MOST_CELLS:
         raise InputError(f"{where('phonons.grid')}: that is over {_MOST_CELLS} wave vectors; use a coarser grid")
